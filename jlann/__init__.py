@@ -1,0 +1,56 @@
+"""Nearest-neighbour search built on the Johnson-Lindenstrauss lemma.
+
+The names in `__all__` and the modules of `jlann.integrations` are the public interface.
+Every other module is internal, and may change in any release.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jlann.errors import FormatError
+
+if TYPE_CHECKING:
+    from jlann.bounds import max_eps, min_dim
+    from jlann.evaluation.distortion import distortion
+    from jlann.evaluation.sweep import sweep
+    from jlann.formats.vectors import read_vectors
+    from jlann.index import Index, Neighbors, load
+    from jlann.projection import Projection
+
+__version__ = "0.1.0"
+__all__ = [
+    "FormatError",
+    "Index",
+    "Neighbors",
+    "Projection",
+    "distortion",
+    "load",
+    "max_eps",
+    "min_dim",
+    "read_vectors",
+    "sweep",
+]
+
+# Names load on first use, so that `import jlann` and `jlann --help` stay clear of Numba and SciPy.
+_HOMES = {
+    "Index": "index",
+    "Neighbors": "index",
+    "Projection": "projection",
+    "distortion": "evaluation.distortion",
+    "load": "index",
+    "max_eps": "bounds",
+    "min_dim": "bounds",
+    "read_vectors": "formats.vectors",
+    "sweep": "evaluation.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jlann' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"jlann.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Cells, codes, stored originals, ids, search plans and calibration. Internal."""

@@ -1,0 +1,19 @@
+"""Errors that every layer shares."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class FormatError(ValueError):
+    """A file is damaged, of another kind, or of a format version that this release cannot read."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}, which comes with jlann's {extra!r} extra: "
+            f'run pip install ".[{extra}]" in a clone of jlann ({error})'
+        ) from error

@@ -1,0 +1,1 @@
+"""Ground truth, baselines, benchmarks and reports. Internal."""
