@@ -84,8 +84,8 @@ def embed_sentences(texts: list[str]) -> np.ndarray:
     tokenizer = require("tokenizers", "corpora").Tokenizer.from_file(
         fetch(SENTENCE_MODEL, "tokenizer.json")
     )
-    tokenizer.enable_padding()
-    tokenizer.enable_truncation(128)
+    if hasattr(tokenizer, "compile"):  # from tokenizers 1.0, only a compiled one encodes
+        tokenizer = tokenizer.compile()
     model = require("onnxruntime", "corpora").InferenceSession(
         fetch(SENTENCE_MODEL, "onnx/model_quantized.onnx"), providers=["CPUExecutionProvider"]
     )
@@ -96,6 +96,8 @@ def embed_sentences(texts: list[str]) -> np.ndarray:
         encoded = tokenizer.encode_batch([texts[row] for row in batch])
         tokens = np.array([item.ids for item in encoded], np.int64)
         mask = np.array([item.attention_mask for item in encoded], np.int64)
+        longest = mask.sum(axis=1).max()  # the tokenizer pads or cuts every text to 128
+        tokens, mask = tokens[:, :longest].copy(), mask[:, :longest].copy()
         inputs = {"input_ids": tokens, "attention_mask": mask, "token_type_ids": 0 * tokens}
         states = model.run(None, inputs)[0]
         vectors[batch] = np.einsum("btd,bt->bd", states, mask) / mask.sum(axis=1, keepdims=True)
