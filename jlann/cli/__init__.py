@@ -1,0 +1,12 @@
+"""The `jlann` command. Commands import the library as they run, which keeps `--help` quick."""
+
+import click
+
+from jlann import __version__
+from jlann.cli.failures import OneLineGroup
+
+
+@click.group(cls=OneLineGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="jlann")
+def main() -> None:
+    """Nearest-neighbour search built on the Johnson-Lindenstrauss lemma."""
