@@ -2,30 +2,39 @@
 
 import gzip
 import os
+import re
 import tarfile
 import urllib.request
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from jlann.errors import require
+from jlann.evaluation.truth import Rows
+from jlann.formats.atomic import replacing
+from jlann.progress import report
 
 HELD_OUT = 1000
 FASHION_LOCAL = Path("/usr/share/datasets/fashion-mnist")
 FASHION_URL = "https://github.com/zalandoresearch/fashion-mnist/raw/master/data/fashion"
 WORDNET_LOCAL = Path("/usr/share/wordnet")
 WORDNET_URL = "https://wordnetcode.princeton.edu/3.0/WNdb-3.0.tar.gz"
+GCIDE_LOCAL = Path("/usr/share/dictd/gcide.dict.dz")
+PASSAGE_WORDS, PASSAGE_STEP = 8, 4
+PASSAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SENTENCE_MODEL = "Xenova/all-MiniLM-L6-v2"
 TOKEN_MODEL = "FacebookAI/xlm-roberta-base"
 
 
 class Corpus(NamedTuple):
     name: str
-    vectors: np.ndarray
-    queries: np.ndarray
+    vectors: Rows
+    queries: Rows
     metric: str
+    neighbors: np.ndarray | None = None  # each query's true neighbours, if the source lists them
 
 
 def cache_folder() -> Path:
@@ -38,13 +47,12 @@ def cache_folder() -> Path:
 def _download(url: str) -> Path:
     path = cache_folder() / url.rpartition("/")[2]
     if not path.exists():
-        partial = path.with_name(f"{path.name}.{os.getpid()}.part")
-        urllib.request.urlretrieve(url, partial)
-        partial.replace(path)
+        with urllib.request.urlopen(url, timeout=60) as response, replacing(path) as file:
+            file.write(response.read())
     return path
 
 
-def hold_out(rows: np.ndarray, count: int = HELD_OUT) -> tuple[np.ndarray, np.ndarray]:
+def hold_out(rows: Rows, count: int = HELD_OUT) -> tuple[Rows, Rows]:
     """Split rows into vectors and `count` queries, the same way every time."""
     is_query = np.zeros(rows.shape[0], bool)
     is_query[np.random.default_rng(0).choice(rows.shape[0], count, replace=False)] = True
@@ -78,16 +86,29 @@ def gloss_texts() -> list[str]:
     return [line.partition("|")[2].strip() for line in lines if not line.startswith(" ")]
 
 
+def _model_file(model: str, name: str) -> str:
+    return require("huggingface_hub", "corpora").hf_hub_download(model, name)
+
+
+def _token_table(model: str, tensor: str) -> np.ndarray:
+    path = _model_file(model, "model.safetensors")
+    with require("safetensors", "corpora").safe_open(path, "np") as weights:
+        return weights.get_tensor(tensor)
+
+
+def _minilm_tokenizer() -> Any:
+    tokenizer = require("tokenizers", "corpora").Tokenizer.from_file(
+        _model_file(SENTENCE_MODEL, "tokenizer.json")
+    )
+    # From tokenizers 1.0, only a compiled one encodes.
+    return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
+
+
 def embed_sentences(texts: list[str]) -> np.ndarray:
     """Mean-pooled MiniLM embeddings."""
-    fetch = require("huggingface_hub", "corpora").hf_hub_download
-    tokenizer = require("tokenizers", "corpora").Tokenizer.from_file(
-        fetch(SENTENCE_MODEL, "tokenizer.json")
-    )
-    if hasattr(tokenizer, "compile"):  # from tokenizers 1.0, only a compiled one encodes
-        tokenizer = tokenizer.compile()
+    tokenizer = _minilm_tokenizer()
     model = require("onnxruntime", "corpora").InferenceSession(
-        fetch(SENTENCE_MODEL, "onnx/model_quantized.onnx"), providers=["CPUExecutionProvider"]
+        _model_file(SENTENCE_MODEL, "onnx/model_quantized.onnx"), providers=["CPUExecutionProvider"]
     )
     vectors = np.empty((len(texts), 384), np.float32)
     by_length = np.argsort([len(text) for text in texts], kind="stable")  # so batches pad little
@@ -101,6 +122,7 @@ def embed_sentences(texts: list[str]) -> np.ndarray:
         inputs = {"input_ids": tokens, "attention_mask": mask, "token_type_ids": 0 * tokens}
         states = model.run(None, inputs)[0]
         vectors[batch] = np.einsum("btd,bt->bd", states, mask) / mask.sum(axis=1, keepdims=True)
+        report("Embedding", start + len(batch), len(texts))
     return vectors
 
 
@@ -109,28 +131,67 @@ def _glosses() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tokens() -> tuple[np.ndarray, np.ndarray]:
-    path = require("huggingface_hub", "corpora").hf_hub_download(TOKEN_MODEL, "model.safetensors")
-    with require("safetensors", "corpora").safe_open(path, "np") as weights:
-        return hold_out(weights.get_tensor("roberta.embeddings.word_embeddings.weight"))
+    return hold_out(_token_table(TOKEN_MODEL, "roberta.embeddings.word_embeddings.weight"))
 
 
-CORPORA: dict[str, tuple[Callable[[], tuple[np.ndarray, np.ndarray]], str]] = {
+def _tfidf() -> tuple[Rows, Rows]:
+    text = require("sklearn.feature_extraction.text", "sklearn")
+    return hold_out(text.TfidfVectorizer(dtype=np.float32).fit_transform(gloss_texts()))
+
+
+def cut_passages(text: str) -> tuple[list[str], np.ndarray]:
+    """Cut a dictd text into distinct passages; return its words, and each passage's word numbers.
+
+    Two passages with the same words in another order count as one, since they embed alike.
+    """
+    prose = re.sub(r"\[1913 Webster\]|\\[^\\\n]*\\", " ", text)  # source tags and pronunciations
+    numbers: dict[str, int] = {}
+    words = [numbers.setdefault(word, len(numbers)) for word in re.findall("[a-z]+", prose.lower())]
+    windows = np.lib.stride_tricks.sliding_window_view(np.array(words, np.int32), PASSAGE_WORDS)
+    return list(numbers), np.unique(np.sort(windows[::PASSAGE_STEP], axis=1), axis=0)
+
+
+def _passages() -> tuple[np.ndarray, np.ndarray]:
+    if not GCIDE_LOCAL.exists():
+        raise FileNotFoundError(f"passages needs {GCIDE_LOCAL}, from Debian's package dict-gcide")
+    words, passages = cut_passages(gzip.decompress(GCIDE_LOCAL.read_bytes()).decode("latin-1"))
+    np.random.default_rng(0).shuffle(passages)  # so that any prefix is a fair sample
+    table = _token_table(PASSAGE_MODEL, "embeddings.word_embeddings.weight")
+    tokenizer = _minilm_tokenizer()
+    sums, counts = np.empty((len(words), table.shape[1]), np.float32), np.empty(len(words))
+    for start in range(0, len(words), 4096):
+        encoded = tokenizer.encode_batch(words[start : start + 4096], add_special_tokens=False)
+        for word, item in enumerate(encoded, start):
+            tokens = item.ids[: sum(item.attention_mask)]
+            sums[word], counts[word] = table[tokens].sum(axis=0), len(tokens)
+        report("Embedding", start + len(encoded), len(words))
+    weights = np.repeat(1 / counts[passages].sum(axis=1), PASSAGE_WORDS).astype(np.float32)
+    starts = np.arange(len(passages) + 1) * PASSAGE_WORDS
+    rows = scipy.sparse.csr_array((weights, passages.ravel(), starts)) @ sums
+    return rows[HELD_OUT:], rows[:HELD_OUT]
+
+
+CORPORA: dict[str, tuple[Callable[[], tuple[Rows, Rows]], str]] = {
     "fashion": (_fashion, "l2"),
     "glosses": (_glosses, "cosine"),
     "tokens": (_tokens, "cosine"),
+    "passages": (_passages, "cosine"),
+    "tfidf": (_tfidf, "cosine"),
 }
 
 
-def load_corpus(name: str) -> Corpus:
-    """Return a named corpus as float32, building it if the cache lacks it."""
+def load_corpus(name: str, rows: int | None = None) -> Corpus:
+    """Return a named corpus, or its first `rows`, as float32; build it if the cache lacks it."""
     if name not in CORPORA:
         raise ValueError(f"unknown corpus {name!r}; choose from {', '.join(CORPORA)}")
     build, metric = CORPORA[name]
+    if build is _tfidf:  # sparse, and quick enough to need no cache
+        vectors, queries = build()
+        return Corpus(name, vectors[:rows], queries, metric)
     paths = [cache_folder() / f"{name}-{part}.npy" for part in ("vectors", "queries")]
     if not all(path.exists() for path in paths):
-        for path, rows in zip(paths, build()):
-            partial = path.with_suffix(f".{os.getpid()}.npy")
-            np.save(partial, rows)
-            partial.replace(path)
-    vectors, queries = (np.load(path).astype(np.float32, copy=False) for path in paths)
-    return Corpus(name, vectors, queries, metric)
+        for path, part in zip(paths, build()):
+            with replacing(path) as file:
+                np.save(file, part)
+    vectors, queries = (np.load(path, mmap_mode="r") for path in paths)
+    return Corpus(name, np.array(vectors[:rows], np.float32), np.array(queries, np.float32), metric)

@@ -1,0 +1,79 @@
+"""Turns what a user names, a corpus or a file of theirs, into a `Corpus`."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jlann.evaluation.corpora import CORPORA, HELD_OUT, Corpus, hold_out, load_corpus
+from jlann.evaluation.truth import Rows
+from jlann.formats.hdf5 import is_benchmark, read_benchmark
+from jlann.formats.vectors import read_vectors
+
+Source = str | os.PathLike[str]
+Reader = Callable[[str], tuple[Rows, Any]]
+
+
+def _finite_float32(rows: Rows, what: str) -> Rows:
+    with np.errstate(over="ignore"):
+        if scipy.sparse.issparse(rows):
+            rows = scipy.sparse.csr_array(rows, dtype=np.float32)
+            bad = rows.tocoo().row[~np.isfinite(rows.data)]
+        else:
+            rows = np.array(rows, np.float32, order="C")
+            bad = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+    if len(bad):
+        raise ValueError(f"row {bad[0]} of {what} holds NaN, infinity or a value past float32")
+    if 0 in rows.shape:
+        raise ValueError(f"{what} holds no vectors")
+    return rows
+
+
+def _read_corpus(path: Path, rows: int | None, has_queries: bool, read: Reader) -> Corpus:
+    if is_benchmark(path):
+        found = read_benchmark(path)
+        whole = rows is None or rows >= found.vectors.shape[0]
+        vectors = _finite_float32(found.vectors[:rows], str(path))
+        queries = _finite_float32(found.queries, f"the queries in {path}")
+        return Corpus(path.stem, vectors, queries, found.metric, found.neighbors if whole else None)
+    vectors = _finite_float32(read(str(path))[0][:rows], str(path))
+    if has_queries:
+        return Corpus(path.stem, vectors, None, "l2")
+    if vectors.shape[0] < 2:
+        raise ValueError(f"{path} has one vector, so none can be held out as a query")
+    held_out = min(HELD_OUT, max(vectors.shape[0] // 10, 1))
+    return Corpus(path.stem, *hold_out(vectors, held_out), "l2")
+
+
+def open_corpus(
+    source: Source,
+    *,
+    queries: Source | None = None,
+    metric: str | None = None,
+    rows: int | None = None,
+    read: Reader = read_vectors,
+) -> Corpus:
+    """Open a corpus by name, or a file of vectors, keeping at most its first `rows` rows.
+
+    A named corpus or an ann-benchmarks file brings its own queries and metric, which the arguments
+    override. Any other file is searched under l2, with a tenth of its rows, up to 1,000, held out.
+    """
+    path = Path(source)
+    if path.is_file():
+        corpus = _read_corpus(path, rows, queries is not None, read)
+    elif os.fspath(source) in CORPORA:
+        corpus = load_corpus(os.fspath(source), rows)
+    else:
+        raise ValueError(f"{path} is neither a file nor a corpus ({', '.join(CORPORA)})")
+    if queries is not None:
+        own = _finite_float32(read(os.fspath(queries))[0], os.fspath(queries))
+        corpus = corpus._replace(queries=own, neighbors=None)
+    if metric not in (None, corpus.metric):
+        corpus = corpus._replace(metric=str(metric), neighbors=None)
+    dim, query_dim = corpus.vectors.shape[1], corpus.queries.shape[1]
+    if dim != query_dim:
+        raise ValueError(f"the vectors have {dim} dimensions, but the queries have {query_dim}")
+    return corpus
