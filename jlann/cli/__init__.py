@@ -4,9 +4,13 @@ import click
 
 from jlann import __version__
 from jlann.cli.failures import OneLineGroup
+from jlann.cli.plan import plan
 
 
 @click.group(cls=OneLineGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="jlann")
 def main() -> None:
     """Nearest-neighbour search built on the Johnson-Lindenstrauss lemma."""
+
+
+main.add_command(plan)
