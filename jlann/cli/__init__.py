@@ -3,6 +3,7 @@
 import click
 
 from jlann import __version__
+from jlann.cli.bench import bench
 from jlann.cli.failures import OneLineGroup
 from jlann.cli.plan import plan
 
@@ -14,3 +15,4 @@ def main() -> None:
 
 
 main.add_command(plan)
+main.add_command(bench)

@@ -1,0 +1,123 @@
+"""Finds how fast a knob can answer at a given recall, measuring few of its settings."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jlann.evaluation.contenders import Contender, Knob
+from jlann.evaluation.timing import split_rows, time_call, time_each
+from jlann.evaluation.truth import Truth
+
+MODES = ("single", "batch")
+_STRIDE = 4  # settings passed over at each step, until the recall is bracketed
+_SMALLEST_BATCH = 32
+_TOO_SLOW = 100  # a knob is turned no further once so few queries fit in a measurement
+_STALLED = 0.9  # nor once a stride leaves this share of the misses
+_HOPELESS = 1.4  # nor once it is this much slower than the system's best, which allows for noise
+_GLANCE = 1 / 40  # the share of a measurement's time that a sweep gives to single queries
+
+
+@dataclass(eq=False)
+class Point:
+    """One setting of one knob. `seconds` holds the mean time of a query in each mode."""
+
+    curve: "Curve"
+    step: int
+    recall: float
+    batch_size: int  # the queries that gave the recall
+    seconds: dict[str, float]
+    latencies: np.ndarray
+
+    @property
+    def setting(self) -> str:
+        return self.curve.knob.label.format(self.curve.knob.values[self.step])
+
+
+class Crossing(NamedTuple):
+    """Where a curve meets a recall: a mix of its two nearest settings, or its lowest alone."""
+
+    points: tuple[Point, ...]
+    shares: tuple[float, ...]
+
+    def mix(self, values: list[float]) -> float:
+        return float(np.dot(self.shares, values))
+
+    def seconds(self, mode: str) -> float:
+        return self.mix([point.seconds[mode] for point in self.points])
+
+    def latency(self, percentile: float) -> float:
+        return self.mix([float(np.percentile(p.latencies, percentile)) for p in self.points])
+
+
+def _stalled(before: Point, after: Point) -> bool:
+    return before.recall > 0.5 and 1 - after.recall > _STALLED * (1 - before.recall)
+
+
+class Curve:
+    """The settings of one knob that have been measured. No measurement much exceeds `limit` s."""
+
+    def __init__(self, contender: Contender, knob: Knob, truth: Truth, limit: float) -> None:
+        self.contender, self.knob, self.truth, self.limit = contender, knob, truth, limit
+        self.queries = contender.prepare(truth.queries)
+        self.singles = split_rows(self.queries, flat=contender.takes_flat_query)
+        self.points: dict[int, Point] = {}
+
+    def measure(self, step: int) -> Point:
+        if step in self.points:
+            return self.points[step]
+        search, total = self.knob.tune(self.knob.values[step]), len(self.singles)
+        latencies = time_each(search, self.singles, self.limit * _GLANCE)
+        size = min(max(int(self.limit / latencies.mean()), _SMALLEST_BATCH), total)
+        if not self.points:
+            search(self.queries[:_SMALLEST_BATCH])  # a batch may have its own code to compile
+        found, seconds = time_call(search, self.queries[:size])
+        if size < total and seconds < self.limit / 2:  # a batch is far quicker than its queries
+            size = min(int(size * self.limit / seconds), total)
+            found, seconds = time_call(search, self.queries[:size])
+        times = {"single": float(latencies.mean()), "batch": seconds / size}
+        self.points[step] = Point(self, step, self.truth.recall(found), size, times, latencies)
+        return self.points[step]
+
+    def retime(self, point: Point, mode: str, *, afresh: bool) -> None:
+        """Time a point again, more than once if it is quick, and keep its best time."""
+        search = self.knob.tune(self.knob.values[point.step])
+        best, spent = np.inf if afresh else point.seconds[mode], 0.0
+        while spent < self.limit / 20:
+            if mode == "batch":
+                seconds = time_call(search, self.queries[: point.batch_size])[1]
+                best = min(best, seconds / point.batch_size)
+            else:
+                latencies = time_each(search, self.singles, self.limit / 4)
+                seconds = latencies.sum()
+                if latencies.mean() < best:
+                    best, point.latencies = float(latencies.mean()), latencies
+            spent += seconds
+        point.seconds[mode] = best
+
+    def find(self, recall: float, best: dict[str, float]) -> Crossing | None:
+        """Bracket `recall`; give up if it is out of reach, or only far slower than `best`."""
+
+        def hopeless(point: Point) -> bool:
+            return all(point.seconds[mode] > _HOPELESS * best[mode] for mode in MODES)
+
+        last = len(self.knob.values) - 1
+        below, above = None, self.measure(0)
+        while above.recall < recall:
+            stalled = self.knob.has_ceiling and below is not None and _stalled(below, above)
+            too_slow = above.seconds["batch"] * _TOO_SLOW > self.limit and above.step > 0
+            if above.step == last or stalled or too_slow or hopeless(above):
+                return None
+            below, above = above, self.measure(min(above.step + _STRIDE, last))
+        if below is None:
+            return Crossing((above,), (1.0,))
+        while above.step - below.step > 1:
+            middle = self.measure((below.step + above.step) // 2)
+            if middle.recall >= recall:
+                above = middle
+            elif hopeless(middle):
+                return None
+            else:
+                below = middle
+        share = (recall - below.recall) / (above.recall - below.recall)
+        return Crossing((below, above), (1 - share, share))
