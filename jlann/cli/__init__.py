@@ -4,8 +4,12 @@ import click
 
 from jlann import __version__
 from jlann.cli.bench import bench
+from jlann.cli.build import add, build, remove
 from jlann.cli.failures import OneLineGroup
+from jlann.cli.info import info
 from jlann.cli.plan import plan
+from jlann.cli.project import project
+from jlann.cli.search import recommend, search, similar
 
 
 @click.group(cls=OneLineGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -14,5 +18,7 @@ def main() -> None:
     """Nearest-neighbour search built on the Johnson-Lindenstrauss lemma."""
 
 
+for command in (build, search, info, add, remove, similar, recommend, project):
+    main.add_command(command)
 main.add_command(plan)
 main.add_command(bench)

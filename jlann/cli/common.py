@@ -96,7 +96,7 @@ def with_options(*options: Callable[[Command], Command]) -> Callable[[Command], 
 
 
 def reader_options(command: Command) -> Command:
-    """Add the options of `read_vectors`; the command gets them as `read(path) -> (vectors, ids)`."""
+    """Add the options of `read_vectors`, which reach the command as `read(path)`."""
 
     @functools.wraps(command)
     def run(

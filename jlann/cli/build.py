@@ -1,0 +1,173 @@
+"""The commands that write an index: build, add and remove."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import jlann
+from jlann.cli import store
+from jlann.cli.common import Reader, note, progress_bars, reader_options, with_options
+from jlann.cli.ids import as_held_by, gather, ids_option
+from jlann.cli.options import (
+    AutoOrCount,
+    output_option,
+    projection_option,
+    seed_option,
+    threads_option,
+)
+
+if TYPE_CHECKING:
+    from jlann.index import Index
+
+adding_options = with_options(
+    ids_option,
+    click.option("--replace", is_flag=True, help="Where an id repeats, keep its last vector."),
+    click.option(
+        "--calibrate",
+        "sample_path",
+        metavar="QUERIES",
+        help="Fit the recall target to this file of real queries.",
+    ),
+    threads_option,
+    reader_options,
+)
+
+
+def _count(number: int) -> str:
+    return "1 vector" if number == 1 else f"{number:,} vectors"
+
+
+def _read_with_ids(read: Reader, path: str, ids_path: str | None) -> tuple[Any, Any]:
+    from jlann.formats.ids import read_ids
+
+    vectors, ids = read(path)
+    if ids_path is not None:
+        ids = read_ids(ids_path)
+        if len(ids) != vectors.shape[0]:
+            raise ValueError(
+                f"{ids_path} holds {len(ids):,} ids, but {path} holds {_count(vectors.shape[0])}"
+            )
+    return vectors, ids
+
+
+def _read_sample(read: Reader, path: str, sample_path: str | None) -> Any:
+    """The reader's options apply to the queries only if they are in the vectors' format."""
+    from jlann.formats.vectors import format_suffix
+
+    if sample_path is None:
+        return None
+    is_alike = format_suffix(path) == format_suffix(sample_path)
+    return (read if is_alike else jlann.read_vectors)(sample_path)[0]
+
+
+def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **options: Any) -> None:
+    if sample is not None and sample.shape[1] != vectors.shape[1]:
+        raise ValueError(
+            f"the --calibrate queries have width {sample.shape[1]}, "
+            f"but the vectors have width {vectors.shape[1]}"
+        )
+    try:
+        index.add(vectors, ids, **options)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}".replace("replace=True", "--replace")) from error
+    if sample is not None:
+        index.calibrate(sample)
+
+
+@click.command()
+@click.argument("path", metavar="VECTORS")
+@output_option("INDEX", "The index file to write.")
+@click.option(
+    "--metric",
+    type=click.Choice(["l2", "cosine", "ip"], case_sensitive=False),
+    help="The distance.  [default: l2, or the one that an ann-benchmarks file names]",
+)
+@click.option("--eps", type=float, help="A textbook index that keeps distances within 1 ± this.")
+@click.option("--n-components", type=int, metavar="N", help="A textbook index of N dimensions.")
+@projection_option
+@click.option(
+    "--bits",
+    type=AutoOrCount(),
+    default="auto",
+    show_default=True,
+    metavar="N",
+    help="Bits for each projected dimension: 1, 2, 4, 8 or 32.",
+)
+@click.option(
+    "--cells",
+    type=AutoOrCount(),
+    default="auto",
+    show_default=True,
+    metavar="N",
+    help="How many cells to split the vectors into.",
+)
+@click.option(
+    "--store",
+    "originals",
+    type=click.Choice(["float32", "float16", "none"], case_sensitive=False),
+    default="float32",
+    show_default=True,
+    help="How to keep the originals for re-ranking.",
+)
+@seed_option
+@adding_options
+def build(
+    path: str,
+    output: str,
+    metric: str | None,
+    originals: str,
+    ids_path: str | None,
+    replace: bool,
+    sample_path: str | None,
+    threads: int | None,
+    read: Reader,
+    **settings: Any,
+) -> None:
+    """Build an index from a file of vectors ("-" for standard input)."""
+    from jlann.formats.hdf5 import read_metric
+
+    store.check_output(output, path, ids_path, sample_path)
+    metric = metric or read_metric(path) or "l2"
+    index = jlann.Index(metric, store=None if originals == "none" else originals, **settings)
+    with store.writing(output), progress_bars():
+        vectors, ids = _read_with_ids(read, path, ids_path)
+        sample = _read_sample(read, path, sample_path)
+        _add(index, path, vectors, ids, sample, replace=replace, threads=threads)
+        index.save(output)
+    note(f"Built {output}: {_count(len(index))} of width {vectors.shape[1]:,}, metric {metric}")
+
+
+@click.command()
+@store.index_argument
+@click.argument("path", metavar="VECTORS")
+@adding_options
+def add(
+    index_path: str,
+    path: str,
+    ids_path: str | None,
+    sample_path: str | None,
+    read: Reader,
+    **options: Any,
+) -> None:
+    """Add a file of vectors to an index: all of them, or none."""
+    with progress_bars():
+        vectors, ids = _read_with_ids(read, path, ids_path)
+        sample = _read_sample(read, path, sample_path)
+        with store.updating(index_path) as index:
+            ids = None if ids is None else as_held_by(index, ids.tolist())
+            _add(index, path, vectors, ids, sample, **options)
+    note(f"Added {_count(vectors.shape[0])} to {index_path}, which now holds {len(index):,}")
+
+
+@click.command()
+@store.index_argument
+@click.argument("ids", nargs=-1)
+@ids_option
+def remove(index_path: str, ids: tuple[str, ...], ids_path: str | None) -> None:
+    """Remove vectors from an index by id: all of them, or none."""
+    if not ids and ids_path is None:
+        raise click.UsageError("name the ids to remove, or give --ids FILE")
+    with progress_bars(), store.updating(index_path) as index:
+        removed = list(dict.fromkeys(gather(index, ids, ids_path)))
+        index.remove(removed)
+    note(f"Removed {_count(len(removed))} from {index_path}, which now holds {len(index):,}")

@@ -1,0 +1,43 @@
+"""`jlann info`: what an index holds, and how it was built."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from jlann.cli import store
+from jlann.cli.common import human_bytes, print_table
+
+
+def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in facts.items():
+        name = prefix + key
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{name}.")
+        elif isinstance(value, bool):
+            yield name, "yes" if value else "no"
+        elif isinstance(value, int | float) and "bytes" in name:
+            yield name, human_bytes(value)
+        else:
+            yield name, "none" if value is None else str(value)
+
+
+@click.command()
+@store.index_argument
+@click.option(
+    "--format",
+    "format_",
+    type=click.Choice(["table", "json"], case_sensitive=False),
+    default="table",
+    show_default=True,
+    help="How to print the facts.",
+)
+@store.verify_option
+def info(index_path: str, format_: str, verify: bool) -> None:
+    """Show an index's size and settings."""
+    facts = store.open_index(index_path, verify=verify).info()
+    if format_ == "json":
+        click.echo(json.dumps(facts, indent=2))
+    else:
+        print_table(("fact", "value"), _flattened(facts))

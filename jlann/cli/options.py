@@ -1,0 +1,39 @@
+"""Options that more than one command takes."""
+
+from collections.abc import Callable
+
+import click
+
+from jlann.cli.common import Command
+
+PROJECTIONS = ("auto", "gaussian", "rademacher", "achlioptas", "orthogonal", "hadamard", "sparse")
+
+
+class AutoOrCount(click.ParamType):
+    name = "auto or a count"
+
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
+        return value if value == "auto" else click.INT.convert(value, param, ctx)
+
+
+def output_option(metavar: str, help: str) -> Callable[[Command], Command]:
+    path = click.Path(dir_okay=False)
+    return click.option("-o", "--output", required=True, type=path, metavar=metavar, help=help)
+
+
+projection_option = click.option(
+    "--projection",
+    type=click.Choice(PROJECTIONS, case_sensitive=False),
+    default="auto",
+    show_default=True,
+    metavar="KIND",
+    help=f"The random map: {', '.join(PROJECTIONS)}.",
+)
+seed_option = click.option(
+    "--seed", default=0, show_default=True, help="The same seed gives the same results."
+)
+threads_option = click.option(
+    "--threads", type=click.IntRange(min=1), metavar="N", help="Threads to use.  [default: all]"
+)

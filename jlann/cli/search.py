@@ -1,0 +1,113 @@
+"""The commands that ask an index for neighbours: search, similar and recommend."""
+
+import functools
+from typing import Any
+
+import click
+
+from jlann.cli import store
+from jlann.cli.common import Command, Reader, progress_bars, reader_options, with_options
+from jlann.cli.ids import gather, ids_option
+from jlann.cli.options import AutoOrCount, threads_option
+from jlann.cli.results import format_option, print_neighbors
+
+
+def searching(command: Command) -> Command:
+    """Add the search options. The command gets `index`, and `options` to pass on to it."""
+
+    @functools.wraps(command)
+    def run(
+        *, index_path: str, verify: bool, rerank: int | str | None, no_rerank: bool, **others: Any
+    ) -> None:
+        if no_rerank and rerank is not None:
+            raise click.UsageError("give --rerank or --no-rerank, not both")
+        options = {name: others.pop(name) for name in ("k", "recall", "delta", "probes", "threads")}
+        options["rerank"] = rerank if isinstance(rerank, int) else not no_rerank
+        index = store.open_index(index_path, verify=verify)
+        for name in ("only", "exclude"):
+            typed, path = others.pop(name), others.pop(f"{name}_from")
+            options[name] = gather(index, typed, path) if typed or path else None
+        command(index=index, options=options, **others)
+
+    return with_options(
+        click.option(
+            "-k",
+            type=click.IntRange(min=1),
+            default=10,
+            metavar="N",
+            help="Neighbours for each query.  [default: 10]",
+        ),
+        click.option("--recall", type=float, help="The mean recall to aim at.  [default: 0.95]"),
+        click.option(
+            "--delta", type=float, help="Each true neighbour's chance of being missed; 0 is exact."
+        ),
+        click.option("--probes", type=int, metavar="N", help="How many cells to scan."),
+        click.option(
+            "--rerank",
+            type=AutoOrCount(),
+            is_flag=False,
+            flag_value="auto",
+            metavar="[N]",
+            help="Candidates to re-rank exactly.  [default: as the error bound calls for]",
+        ),
+        click.option("--no-rerank", is_flag=True, help="Give the reduced space's own answer."),
+        click.option("--only", multiple=True, metavar="ID", help="Allow only these; repeatable."),
+        click.option("--only-from", metavar="FILE", help="Allow only the ids in this file."),
+        click.option("--exclude", multiple=True, metavar="ID", help="Leave these out; repeatable."),
+        click.option("--exclude-from", metavar="FILE", help="Leave out the ids in this file."),
+        format_option,
+        threads_option,
+        store.verify_option,
+    )(run)
+
+
+@click.command()
+@store.index_argument
+@click.argument("path", metavar="QUERIES")
+@searching
+@reader_options
+def search(index: Any, path: str, options: dict[str, Any], format_: str, read: Reader) -> None:
+    """Find the neighbours of each vector in a file ("-" for standard input)."""
+    with progress_bars():
+        queries, names = read(path)
+        found = index.search(queries, **options)
+    print_neighbors(format_, range(queries.shape[0]) if names is None else names.tolist(), *found)
+
+
+@click.command()
+@store.index_argument
+@click.argument("ids", nargs=-1)
+@ids_option
+@searching
+def similar(
+    index: Any, ids: tuple[str, ...], ids_path: str | None, options: dict[str, Any], format_: str
+) -> None:
+    """Find the neighbours of stored items, each without itself."""
+    if not ids and ids_path is None:
+        raise click.UsageError("name the items by id, or give --ids FILE")
+    items = gather(index, ids, ids_path)
+    with progress_bars():
+        found = index.similar(items, **options)
+    print_neighbors(format_, items, *found)
+
+
+@click.command()
+@store.index_argument
+@click.argument("liked", nargs=-1)
+@ids_option
+@click.option("--disliked", multiple=True, metavar="ID", help="Steer away from these; repeatable.")
+@searching
+def recommend(
+    index: Any,
+    liked: tuple[str, ...],
+    ids_path: str | None,
+    disliked: tuple[str, ...],
+    options: dict[str, Any],
+    format_: str,
+) -> None:
+    """Find items like the LIKED ones, leaving out all that are named."""
+    if not liked and ids_path is None:
+        raise click.UsageError("name the liked items by id, or give --ids FILE")
+    items = gather(index, liked, ids_path)
+    ids, distances = index.recommend(items, disliked=gather(index, disliked), **options)
+    print_neighbors(format_, [0], [ids], [distances])

@@ -1,0 +1,49 @@
+"""The one place where commands open, lock and save an index."""
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+import jlann
+from jlann.cli.common import note
+from jlann.formats.lock import locked
+
+if TYPE_CHECKING:
+    from jlann.index import Index
+
+ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much takes a few milliseconds
+
+index_argument = click.argument("index_path", metavar="INDEX", type=click.Path())
+verify_option = click.option(
+    "--verify", is_flag=True, help="Read the whole index and check it against its checksums."
+)
+
+
+def open_index(path: str, *, verify: bool) -> "Index":
+    """Map the index, or load it and check every byte if it is small or `verify` is set."""
+    is_small = os.path.getsize(path) <= ALWAYS_VERIFY_BYTES
+    return jlann.load(path, mmap=not (verify or is_small))
+
+
+def writing(path: str) -> AbstractContextManager[None]:
+    return locked(path, on_wait=lambda: note(f"Waiting for another command that writes {path}"))
+
+
+@contextmanager
+def updating(path: str) -> Iterator["Index"]:
+    """Yield the index, and save it if the block ends without an error."""
+    with writing(path):
+        index = open_index(path, verify=True)  # or damage would be saved under fresh checksums
+        yield index
+        index.save(path)
+
+
+def check_output(output: str, *inputs: str | None) -> None:
+    """Refuse, before any work is done, an output that would destroy an input."""
+    for path in inputs:
+        if path and os.path.exists(path) and os.path.exists(output):  # noqa: SIM102
+            if os.path.samefile(path, output):
+                raise ValueError(f"the output {output} would overwrite the input {path}")

@@ -1,0 +1,110 @@
+"""What every vector reader shares: its options, its result, and a place to gather rows."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jlann.errors import FormatError
+
+BLOCK_BYTES = 1 << 22
+SPILL_BYTES = 1 << 27
+
+Vectors = tuple[Any, np.ndarray | None]  # an array or a SciPy sparse matrix, and its ids
+
+
+class Options(NamedTuple):
+    id_column: str | Literal[False] | None = None
+    columns: str | Sequence[str] | None = None
+    header: bool | None = None
+    array: str | None = None
+    encoding: str | None = None
+
+
+def shown(text: object) -> str:
+    """Quote a piece of a file for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 40 else f"{text[:37]}...")
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
+
+
+def size_of(file: IO[bytes]) -> int:
+    return os.fstat(file.fileno()).st_size
+
+
+def check_promise(name: str, shape: Sequence[int], itemsize: int, held: int) -> None:
+    """Refuse a header whose array does not fit in the `held` bytes that follow it."""
+    needed = math.prod(shape) * itemsize
+    if needed > held or not all(0 <= size < 2**48 for size in shape):
+        raise FormatError(
+            f"{name} is cut off or damaged: its header promises {' x '.join(map(str, shape))} "
+            f"values ({needed:,} bytes), and {max(held, 0):,} bytes follow"
+        )
+
+
+def check_matrix(name: str, shape: Sequence[int], dtype: np.dtype) -> tuple[int, int]:
+    """Return an array's shape as rows of vectors; a 1-D array is one vector."""
+    if dtype.kind not in "biuf":
+        raise FormatError(f"{name} holds {dtype} values, not real numbers")
+    if len(shape) not in (1, 2) or shape[-1] == 0:
+        raise FormatError(f"{name} has shape {tuple(shape)}; vectors need (rows, dimensions)")
+    return math.prod(shape[:-1]), shape[-1]
+
+
+def mapped(
+    file: IO[bytes],
+    dtype: DTypeLike,
+    offset: int,
+    shape: tuple[int, ...],
+    order: Literal["C", "F"] = "C",
+) -> np.ndarray:
+    if 0 in shape:
+        return np.empty(shape, dtype)
+    return np.memmap(file, dtype, "r", offset, shape, order)  # type: ignore[call-overload]
+
+
+@contextmanager
+def blaming(name: str, kind: str) -> Iterator[None]:
+    """Turn whatever another library raises on a damaged file into a FormatError."""
+    try:
+        yield
+    except (FormatError, ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno not in (None, 22):  # 22: a seek gone astray
+            raise
+        raise FormatError(f"{name} is damaged, or is not {kind}: {error}") from error
+
+
+class Rows(ExitStack):
+    """Gathers rows in memory, and past SPILL_BYTES in an unlinked scratch file."""
+
+    def __init__(self, dim: int, dtype: DTypeLike = np.float32) -> None:
+        super().__init__()
+        self.dim, self.dtype, self.count = dim, np.dtype(dtype), 0
+        self._held = bytearray()
+        self._file: IO[bytes] | None = None
+
+    def append(self, rows: Any) -> None:
+        block = np.ascontiguousarray(rows, self.dtype).reshape(-1)
+        self.count += block.size // self.dim
+        if self._file is None and len(self._held) + block.nbytes > SPILL_BYTES:
+            self._file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            self._file.write(self._held)
+            self._held = bytearray()
+        write = self._held.extend if self._file is None else self._file.write
+        write(block.view(np.uint8).data)
+
+    def finish(self) -> np.ndarray:
+        if self._file is None:
+            return np.frombuffer(self._held, self.dtype).reshape(self.count, self.dim)
+        self._file.flush()
+        return mapped(self._file, self.dtype, 0, (self.count, self.dim))

@@ -1,0 +1,220 @@
+"""Guesses a text table's delimiter, header and width from its first records."""
+
+import re
+import warnings
+from collections import Counter
+from itertools import takewhile
+from typing import NamedTuple
+
+from jlann.errors import FormatError
+from jlann.formats import cells
+from jlann.formats.cells import SPACE, CellError, is_missing, is_number, list_length
+from jlann.formats.columns import is_id_name, kind_of, plain_name
+from jlann.formats.ids import western
+from jlann.formats.source import Text
+
+SAMPLE_RECORDS = 200
+SAMPLE_CELLS = 10_000
+FEWEST_RECORDS = 12
+
+
+class Sampled(NamedTuple):
+    line: int
+    last_line: int
+    cells: list[str]  # without the empty ones at the end
+    width: int  # with them
+
+
+class Head(NamedTuple):
+    names: list[str] | None
+    rows: list[list[str]]  # the first records of data, all of the table's width
+    line: int  # of the header, or else of the first record
+    first_data_line: int
+
+
+def sample(text: Text, delimiter: str, most: int = SAMPLE_RECORDS) -> list[Sampled]:
+    """The first records that are not empty; fewer, the wider they are."""
+    records: list[Sampled] = []
+    lines, size = text.peek(), 0
+    for line in lines:
+        start = lines.line
+        try:
+            row = cells.split(line, delimiter, lines)
+        except CellError:
+            break
+        if kept := cells.trimmed(row):
+            records.append(Sampled(start, lines.line, kept, len(row)))
+            size += max(len(row), len(line) // 20)
+        if len(records) >= most or (size > SAMPLE_CELLS and len(records) >= FEWEST_RECORDS):
+            break
+    return records
+
+
+def trailing_numbers(row: list[str]) -> int:
+    return sum(1 for _ in takewhile(is_number, reversed(row)))
+
+
+def _values_found(record: Sampled, delimiter: str) -> int:
+    if delimiter == SPACE:
+        return trailing_numbers(record.cells)
+    if record.width < 2:
+        return 0
+    others = [cell for cell in record.cells if not is_number(cell)]
+    return max([len(record.cells) - len(others), *map(list_length, others)])
+
+
+def guess_delimiter(text: Text, suffix: str) -> str:
+    """Pick the delimiter that lays bare the most numbers. Excel's `sep=;` line settles it."""
+    if declared := re.fullmatch(r'"?sep=([\t,;|])"?[,;\s]*', next(text.peek(), ""), re.I):
+        next(text)
+        return declared[1]
+    # On a tie the comma comes late, since it may be a decimal mark.
+    order = ["\t", ";", "|", *([",", SPACE] if suffix == ".csv" else [SPACE, ","])]
+    found = {}
+    for delimiter in order:
+        if delimiter == SPACE or delimiter.encode() in text.block:
+            records = sample(text, delimiter, 30)
+            if delimiter != SPACE and 2 * sum(r.width > 1 for r in records[-5:]) < len(
+                records[-5:]
+            ):
+                continue
+            found[delimiter] = sum(_values_found(record, delimiter) for record in records[-5:])
+    best = max(found, key=found.__getitem__)
+    return best if found[best] else ","
+
+
+def _is_value(cell: str) -> bool:
+    return bool(is_number(cell) or list_length(cell))
+
+
+def is_title(row: list[str]) -> bool:
+    """Whether a line that does not fit the table is a remark, and not a damaged record."""
+    filled = [cell for cell in row if cell.strip()]
+    return filled[0].startswith("#") or 2 * sum(map(_is_value, filled)) < len(filled)
+
+
+def commonest(values: list[int]) -> int:
+    return Counter(values).most_common(1)[0][0]
+
+
+def _is_numbered_header(
+    text: Text, record: Sampled, below: list[Sampled], numeric: list[int]
+) -> bool:
+    """Tell pandas's default header, 0,1,2,..., from a vector."""
+    row = [cell.strip() for cell in record.cells]
+    places = [place for place, cell in enumerate(row) if is_number(cell)]
+    numbers, words = [row[place] for place in places], [c for c in row if not is_number(c)]
+    if not numbers or not all(number.isdigit() for number in numbers):
+        return False
+    if "id" in map(plain_name, words):
+        return True
+    start = int(numbers[0] == "1")
+    if numbers != [str(number) for number in range(start, start + len(numbers))] or not below:
+        return False
+    if any(not word or is_id_name(word) for word in words) or set(numeric) - set(places):
+        return True
+    if start == 1 and len(numbers) < 8:
+        return False
+    values = [r.cells[place] for r in below for place in places if place < len(r.cells)]
+    fractional = 10 * sum("." in value or "," in value for value in values) >= 9 * len(values)
+    doubt = f"{text.name}, line {record.line}: this could be a header of numbers, or a vector"
+    if len(numbers) >= 3 and not fractional:
+        raise FormatError(f"{doubt}; say which with --header or --no-header")
+    if len(numbers) < 3 and fractional:
+        warnings.warn(f"{doubt}; it is read as a header, unless with --no-header", stacklevel=2)
+    return fractional
+
+
+def _pick_header(above: list[Sampled], numeric: list[int], width: int) -> Sampled | None:
+    def names_columns(record: Sampled) -> bool:
+        row = record.cells
+        row = ["", *row] if len(row) == width - 1 else row
+        names = sum(not (is_missing(row[p]) or _is_value(row[p])) for p in numeric if p < len(row))
+        return len(record.cells) >= max(width - 1, min(width, 2)) and 2 * names > len(numeric)
+
+    candidates = [record for record in above if names_columns(record)]
+    # The first, so that a row of bad values below it is an error; but a title may hold commas.
+    while len(candidates) > 1:
+        first, second = candidates[:2]
+        if not (
+            first.cells[0].startswith("#")
+            or second.line > first.last_line + 1
+            or len(first.cells) != len(second.cells) == width
+            or (any(map(is_id_name, second.cells)) and not any(map(is_id_name, first.cells)))
+        ):
+            break
+        candidates.pop(0)
+    return candidates[0] if candidates else None
+
+
+def _names(text: Text, header: Sampled, rows: list[list[str]], width: int) -> list[str]:
+    names = [western(name).strip(cells.BLANKS + "\ufeff") for name in header.cells]
+    if names[0] == "#" and len(names) > width:  # np.savetxt writes its header as a comment
+        del names[0]
+    names[0] = names[0].removeprefix("# ")
+    if len(names) == width - 1 == header.width - 1:
+        # R leaves its row names without a heading.
+        firsts = [row[0] for row in rows if len(row) == width]
+        if all(not is_number(cell) or cell.strip().isdigit() for cell in firsts):
+            names.insert(0, "")
+    if len(names) < width <= header.width:
+        names += [""] * (width - len(names))
+    return names
+
+
+def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
+    """Find the header and the first records, past any titles above them."""
+    records = sample(text, delimiter)
+    valued = [record for record in records if any(map(_is_value, record.cells))]
+    if not valued:
+        raise text.error(
+            "found no numbers here or below; is this a file of vectors?",
+            records[0].line if records else text.line + 1,
+        )
+    valued = [record for record in valued if not record.cells[0].startswith("# ")] or valued
+    width = commonest([len(record.cells) for record in valued])
+    typical = [record.cells for record in valued if len(record.cells) == width][-FEWEST_RECORDS:]
+    numeric = [p for p, column in enumerate(zip(*typical)) if kind_of(column) in ("number", "list")]
+
+    def is_data(row: list[str]) -> bool:
+        values = sum(_is_value(row[place]) for place in numeric if place < len(row))
+        if row[0].startswith("#") and (len(row) != width or 0 in numeric):
+            return False
+        return len(row) >= width and values > 0 and 2 * values >= len(numeric)
+
+    first = next((at for at, record in enumerate(records) if is_data(record.cells)), None)
+    first = records.index(valued[0]) if first is None else first
+    named = None if header is False else _pick_header(records[:first], numeric, width)
+    below = records[first + 1 :]
+    if header is None and named is None and delimiter != SPACE:
+        header = _is_numbered_header(text, records[first], below, numeric)
+    if header and named is None:
+        named = records[first]
+    if named is None:
+        start = next(
+            at
+            for at, record in enumerate(records)
+            if at == first
+            or not is_title(record.cells)
+            or (len(record.cells) == width and not record.cells[0].startswith("#"))
+        )
+        names, records = None, records[start:]
+        line = first_data_line = records[0].line
+        # The last column may be one of text with gaps.
+        ragged = [r for r in records if len(r.cells) > width and not _is_value(r.cells[-1])]
+        width = len(ragged[0].cells) if ragged and ragged[0].width == records[0].width else width
+    else:
+        records = records[records.index(named) + 1 :]
+        names = _names(text, named, [record.cells for record in records], width)
+        width, line, first_data_line = len(names), named.line, named.last_line + 1
+    rows = [
+        record.cells + [""] * (width - len(record.cells))
+        for record in records
+        if len(record.cells) <= width <= record.width
+    ]
+    if not rows:
+        cause = f"{len(records[0].cells)} fields, where the header has {width}" if records else ""
+        raise text.error(
+            cause or "no vectors follow the header", records[0].line if records else line
+        )
+    return Head(names, rows, line, first_data_line)
