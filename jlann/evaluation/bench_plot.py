@@ -65,7 +65,7 @@ def plot_panels(panels: Sequence[Sequence[Panel]], path: Path) -> None:
     figure = require("matplotlib.figure", "plot").Figure(
         figsize=(4.6 * len(panels[0]), 3.7 * len(panels) + 0.6), layout="constrained"
     )
-    lines = {}
+    lines: dict[str, Any] = {}
     for axes_row, panel_row in zip(
         figure.subplots(len(panels), len(panels[0]), squeeze=False), panels
     ):

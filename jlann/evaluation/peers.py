@@ -1,5 +1,6 @@
 """Other libraries' indexes as contenders: FAISS, SymphonyQG and LoRANN."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from jlann.evaluation.contenders import Knob, Peer, rerank_factors, steps
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.timing import Search
 
+_TRAINING_ROWS = 1 << 18  # or training would be most of a large build
 _WIDEST_SEARCH = 8192  # for the graphs
 # Candidates re-ranked for each neighbour. The likeliest come first, so the rest are dropped early.
 _FAISS_FACTORS = (4, 10, 2, 20, 40)
@@ -29,7 +31,7 @@ class Faiss(Peer):
         faiss, vectors = self.faiss, self.prepare(self.corpus.vectors)
         metric = faiss.METRIC_L2 if self.corpus.metric == "l2" else faiss.METRIC_INNER_PRODUCT
         self.index = faiss.index_factory(vectors.shape[1], self.name, metric)
-        self.index.train(vectors)
+        self.index.train(vectors[:: math.ceil(len(vectors) / _TRAINING_ROWS)])
         self.index.add(vectors)
 
     def save(self, path: Path) -> None:

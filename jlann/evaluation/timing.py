@@ -12,6 +12,7 @@ import scipy.sparse
 from jlann.evaluation.truth import Rows
 
 Search = Callable[[Rows], Any]
+SMALLEST_BATCH = 32
 _FEWEST_QUERIES = 5
 
 
@@ -53,3 +54,13 @@ def time_call(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         start = perf_counter()
         result = call(*arguments)
         return result, perf_counter() - start
+
+
+def time_batch(search: Search, queries: Rows, seconds: float, each: float) -> tuple[Any, float]:
+    """Time one batch of as many queries as fit in `seconds`, given that one alone takes `each`."""
+    total = queries.shape[0]
+    size = min(max(int(seconds / each), SMALLEST_BATCH), total)
+    found, taken = time_call(search, queries[:size])
+    if size < total and taken < seconds / 2:  # a batch can be far quicker than its queries
+        return time_call(search, queries[: int(size * seconds / taken)])
+    return found, taken

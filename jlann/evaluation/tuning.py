@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann.evaluation.contenders import Contender, Knob
-from jlann.evaluation.timing import split_rows, time_call, time_each
+from jlann.evaluation.timing import SMALLEST_BATCH, split_rows, time_batch, time_call, time_each
 from jlann.evaluation.truth import Truth
 
 MODES = ("single", "batch")
 _STRIDE = 4  # settings passed over at each step, until the recall is bracketed
-_SMALLEST_BATCH = 32
 _TOO_SLOW = 100  # a knob is turned no further once so few queries fit in a measurement
 _STALLED = 0.9  # nor once a stride leaves this share of the misses
 _HOPELESS = 1.4  # nor once it is this much slower than the system's best, which allows for noise
@@ -66,15 +65,12 @@ class Curve:
     def measure(self, step: int) -> Point:
         if step in self.points:
             return self.points[step]
-        search, total = self.knob.tune(self.knob.values[step]), len(self.singles)
+        search = self.knob.tune(self.knob.values[step])
         latencies = time_each(search, self.singles, self.limit * _GLANCE)
-        size = min(max(int(self.limit / latencies.mean()), _SMALLEST_BATCH), total)
         if not self.points:
-            search(self.queries[:_SMALLEST_BATCH])  # a batch may have its own code to compile
-        found, seconds = time_call(search, self.queries[:size])
-        if size < total and seconds < self.limit / 2:  # a batch is far quicker than its queries
-            size = min(int(size * self.limit / seconds), total)
-            found, seconds = time_call(search, self.queries[:size])
+            search(self.queries[:SMALLEST_BATCH])  # a batch may have its own code to compile
+        found, seconds = time_batch(search, self.queries, self.limit, float(latencies.mean()))
+        size = len(found)
         times = {"single": float(latencies.mean()), "batch": seconds / size}
         self.points[step] = Point(self, step, self.truth.recall(found), size, times, latencies)
         return self.points[step]

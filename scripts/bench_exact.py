@@ -1,0 +1,130 @@
+"""jlann beside exact search, on one thread."""
+
+import click
+import faiss
+import numpy as np
+from bench_common import (
+    SPEED_HEADERS,
+    K,
+    cached_builder,
+    corpus_options,
+    indexed,
+    keep_to_one_core,
+    race,
+    rows_option,
+    searching,
+)
+from sklearn.feature_extraction.text import TfidfVectorizer
+
+from jlann.cli.common import print_table
+from jlann.evaluation.corpora import Corpus, gloss_texts, hold_out, load_corpus
+from jlann.evaluation.peers import Faiss
+from jlann.evaluation.sources import open_corpus
+from jlann.evaluation.timing import Search, time_call
+from jlann.evaluation.truth import Rows, ground_truth
+
+CORPORA = ("fashion", "glosses", "tokens")
+
+
+@click.group(help=__doc__)
+def main() -> None:
+    keep_to_one_core()
+
+
+@main.command()
+@corpus_options(*CORPORA)
+def delta(sources: list[str], rows: int | None) -> None:
+    """search(delta=1e-4) beside FAISS Flat."""
+    table = []
+    for source in sources:
+        corpus = open_corpus(source, rows=rows)
+        flat = Faiss("Flat", corpus, 1)
+        flat.build()
+        searches = {
+            "jlann": searching(indexed(corpus), delta=1e-4),
+            "flat": flat.knobs(K)[0].tune(0),
+        }
+        ours, theirs = race(searches, corpus.queries).values()
+        truth = cached_builder(corpus).truth(K).nearest(K)
+        table.append(
+            [corpus.name, *ours.cells(truth), *theirs.cells(truth)[1:], *ours.ratios(theirs)]
+        )
+    headers = ["corpus", *SPEED_HEADERS, "Flat single", "Flat batch", "single", "batch"]
+    print_table(headers, table)
+
+
+def flat_after(matrix: np.ndarray, vectors: np.ndarray) -> Search:
+    transform = faiss.LinearTransform(*matrix.shape)
+    faiss.copy_array_to_vector(matrix.T.astype(np.float32).ravel(), transform.A)
+    transform.is_trained = True
+    index = faiss.IndexPreTransform(transform, faiss.IndexFlatL2(matrix.shape[1]))
+    index.add(vectors)
+    return lambda queries: index.search(queries, K)[1]
+
+
+@main.command()
+@corpus_options(*CORPORA)
+@click.option("--n-components", default=128, show_default=True)
+def textbook(sources: list[str], rows: int | None, n_components: int) -> None:
+    """The textbook index, not re-ranked, beside FAISS Flat after the very same projection."""
+    table = []
+    for source in sources:
+        corpus = open_corpus(source, rows=rows)
+        # As unit vectors under l2, cosine poses both libraries the same problem.
+        prepare = Faiss("Flat", corpus, 1).prepare
+        corpus = Corpus(corpus.name, prepare(corpus.vectors), prepare(corpus.queries), "l2")
+        index = indexed(corpus, n_components=n_components)
+        matrix = index.projection.transform(np.eye(index.dim, dtype=np.float32))
+        searches = {
+            "jlann": searching(index, rerank=False),
+            "flat": flat_after(matrix, corpus.vectors),
+        }
+        ours, theirs = race(searches, corpus.queries).values()
+        alike = np.mean([np.isin(*answers).mean() for answers in zip(ours.found, theirs.found)])
+        rates = (f"{rate:,.0f}" for speed in (ours, theirs) for rate in speed[:2])
+        table.append([corpus.name, f"{alike:.4f}", *rates, *ours.ratios(theirs)])
+    headers = ["same answers", *SPEED_HEADERS[1:], "Flat single", "Flat batch", "single", "batch"]
+    print_table(["corpus", *headers], table, title=f"At {n_components} dimensions")
+
+
+def scipy_search(vectors: Rows) -> Search:
+    """Exact search among unit rows with no negative entries, through an inverted index."""
+    postings = vectors.T.tocsr()
+
+    def search(queries: Rows) -> np.ndarray:
+        found = np.full((queries.shape[0], K), -1)
+        for start in range(0, len(found), 32):  # since the scores are all but dense
+            scores = (queries[start : start + 32] if len(found) > 32 else queries) @ postings
+            for row, (begin, end) in enumerate(zip(scores.indptr, scores.indptr[1:]), start):
+                values = scores.data[begin:end]
+                best = np.argpartition(values, -K)[-K:] if len(values) > K else slice(None)
+                ids = scores.indices[begin:end][best]
+                found[row, : len(ids)] = ids[np.argsort(-values[best])]
+        return found
+
+    return search
+
+
+@main.command()
+@rows_option
+def sparse(rows: int | None) -> None:
+    """The glosses as TF-IDF rows, of words and of letter triples, beside exact SciPy search."""
+    letters = TfidfVectorizer(analyzer="char", ngram_range=(3, 3), dtype=np.float32)
+    triples = hold_out(letters.fit_transform(gloss_texts()[: rows and rows + 1000]))
+    for corpus in (load_corpus("tfidf", rows), Corpus("letter triples", *triples, "cosine")):
+        truth = ground_truth(corpus.vectors, corpus.queries, K, corpus.metric)
+        indexed(corpus, slice(5000)).search(corpus.queries[:1])  # compiles
+        index, seconds = time_call(indexed, corpus)
+        searches = {f"jlann, recall={r}": searching(index, recall=r) for r in (0.9, 0.95, 0.99)}
+        speeds = race({"SciPy": scipy_search(corpus.vectors), **searches}, corpus.queries, 1.0)
+        count, width = corpus.vectors.shape
+        print_table(
+            ["search", *SPEED_HEADERS, "single", "batch"],
+            [[name, *s.cells(truth), *s.ratios(speeds["SciPy"])] for name, s in speeds.items()],
+            title=f"{corpus.name}: {count:,} × {width:,}, {corpus.vectors.nnz / count:.0f} entries "
+            f"a row, indexed in {seconds:.1f} s",
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""The speed of projecting, and what a second thread brings."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+from bench_common import K, corpus_options, keep_to_one_core
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+
+import jlann
+from jlann.cli.common import print_table
+from jlann.evaluation.corpora import Corpus, load_corpus
+from jlann.evaluation.sources import open_corpus
+from jlann.evaluation.timing import time_call
+
+
+@click.group(help=__doc__)
+def main() -> None:
+    pass
+
+
+def best_seconds(calls: list[Callable[[], Any]], rounds: int) -> np.ndarray:
+    """Each call's best time, over interleaved rounds."""
+    return np.min([[time_call(call)[1] for call in calls] for _ in range(rounds)], axis=0)
+
+
+def built(corpus: Corpus, threads: int) -> jlann.Index:
+    index = jlann.Index(corpus.metric)
+    index.add(corpus.vectors, threads=threads)
+    index.search(corpus.queries[:1], threads=threads)
+    return index
+
+
+@main.command()
+@corpus_options("fashion", "glosses")
+def threads(sources: list[str], rows: int | None) -> None:
+    """Two threads beside one, in a build and in a batch."""
+    table = []
+    for source in sources:
+        corpus = open_corpus(source, rows=rows)
+        index = built(corpus, 2)  # which also compiles
+        builds = best_seconds([partial(built, corpus, count) for count in (1, 2)], 2)
+        searches = [partial(index.search, corpus.queries, K, threads=count) for count in (1, 2)]
+        for name, (one, two) in (("build", builds), ("batch", best_seconds(searches, 15))):
+            table.append([corpus.name, name, f"{one:.4f}", f"{two:.4f}", f"{one / two:.2f}×"])
+    print_table(["corpus", "work", "one thread, s", "two threads, s", "gain"], table)
+
+
+@main.command()
+@click.option("--rows", default=5000, show_default=True, help="Dense rows to project.")
+def projection(rows: int) -> None:
+    """Projection.transform beside scikit-learn, on one core."""
+    keep_to_one_core()
+    dense = np.random.default_rng(0).standard_normal((rows, 4096), np.float32)
+    text = load_corpus("tfidf").vectors
+    cases = [
+        ("dense", dense, "gaussian", GaussianRandomProjection(1024)),
+        ("dense", dense, "hadamard", GaussianRandomProjection(1024)),
+        ("TF-IDF", text, "sparse", SparseRandomProjection(256, dense_output=True)),
+        ("TF-IDF", text, "sparse", GaussianRandomProjection(256)),
+    ]
+    table = []
+    for name, x, kind, theirs in cases:
+        ours = jlann.Projection(x.shape[1], theirs.n_components, kind=kind)
+        calls = [partial(ours.transform, x), partial(theirs.fit(x).transform, x)]
+        our_time, their_time = best_seconds(calls, 5)
+        sizes = f"{name}, {x.shape[0]:,} × {x.shape[1]:,} → {theirs.n_components:,}"
+        times = (f"{1e3 * our_time:,.1f}", type(theirs).__name__, f"{1e3 * their_time:,.1f}")
+        table.append([sizes, kind, *times, f"{their_time / our_time:.2f}×"])
+    print_table(["input", "kind", "ms", "scikit-learn", "ms", "jlann is"], table)
+
+
+if __name__ == "__main__":
+    main()
