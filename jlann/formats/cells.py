@@ -96,8 +96,9 @@ def value_of(cell: str) -> float:
 
 def check_range(value: float, spelling: object) -> float:
     if not abs(value) < _FLOAT32_OVERFLOW:
-        cause = "not a finite number" if value != value or spelling in (math.inf, -math.inf) else ""
-        raise CellError(f"{shown(spelling)} is {cause or 'too large for float32'}")
+        is_finite = isinstance(spelling, str) or abs(value) < math.inf
+        cause = "too large for float32" if is_finite else "not a finite number"
+        raise CellError(f"{shown(spelling)} is {cause}")
     return value
 
 

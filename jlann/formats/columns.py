@@ -245,7 +245,7 @@ def _check_dimensions(where: str, choice: Choice, may_hold_ids: bool, lenient: b
                 f"{where}: column {column} holds numbers but is not named like a dimension; "
                 "name the vector's columns with --columns FIRST:LAST, or this one with --id-column"
             )
-    if not may_hold_ids or len(vector) < 2 or rows < 2:
+    if not may_hold_ids or len(vector) < 2 or rows < (3 if choice.id else 2):
         return
     whole = [column for column in vector if column.is_whole]
     for column in whole:

@@ -1,8 +1,11 @@
 """JSON Lines: on each line an object, or a bare list of numbers."""
 
 import json
+import math
 import re
+from array import array
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -93,7 +96,7 @@ def _field(record: dict[str, Any], name: str) -> Any:
 
 
 def _number(value: Any) -> float:
-    if type(value) in (int, float):
+    if isinstance(value, int | float):
         return cells.check_range(value, value)
     if isinstance(value, str) and "," not in value:
         return cells.number(value)
@@ -125,7 +128,7 @@ class _Reader:
             raise CellError(f"the id {shown(json.dumps(id_))} is not a whole number or a name")
         return [id_]
 
-    def _vector(self, record: dict[str, Any]) -> list[Any]:
+    def _vector(self, record: dict[str, Any]) -> Any:
         if self._is_list:
             values = _field(record, self._names[0])
             values = cells.number_list(values) if isinstance(values, str) else values
@@ -134,15 +137,17 @@ class _Reader:
             if len(values) != self.dim:
                 raise CellError(f"a list of {len(values)} values, where the first has {self.dim}")
         else:
-            if self._known is not None and not record.keys() <= self._known:
+            if self._known is not None and len(record) > self.dim + bool(self._id_name):
                 for name in record.keys() - self._known:
                     if type(record[name]) in (int, float):
                         raise CellError(f"{shown(name)} is a number that the first lines lack")
             values = list(map(record.get, self._names))
-            if None in values:
-                values = [_field(record, name) for name in self._names]
-        if set(map(type, values)) == {float} and sum(map(abs, values)) < 1e38:
-            return values
+        with suppress(TypeError, OverflowError):
+            row = array("f", values)
+            if math.isfinite(sum(row)):
+                return row
+        if not self._is_list:
+            values = [_field(record, name) for name in self._names]
         return list(map(_number, values))
 
     def _read_plain(self, lines: list[Line], fast: FastParser) -> np.ndarray | None:

@@ -105,7 +105,7 @@ class _Archive:
                 if not is_mapped:
                     content.append(np.frombuffer(block, np.uint8))
             if not is_mapped:
-                values = content.finish()[:size].view(header.dtype)
+                values = content.finish().reshape(-1)[:size].view(header.dtype)
                 return values.reshape(header.shape, order=header.order)
         self._file.seek(member.header_offset + 26)  # a local header's two lengths, then its end
         start = member.header_offset + 30 + sum(struct.unpack("<HH", self._file.read(4)))

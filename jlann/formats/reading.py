@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from jlann.errors import FormatError
 
-BLOCK_BYTES = 1 << 22
+BLOCK_BYTES = 1 << 20
 SPILL_BYTES = 1 << 27
 
 Vectors = tuple[Any, np.ndarray | None]  # an array or a SciPy sparse matrix, and its ids

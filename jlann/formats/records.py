@@ -49,9 +49,10 @@ class FastParser:
         """Return where the run of plain records at `at` ends, and their rows and ids."""
         if len(self._ids) < len(block):
             self._ids = np.empty(2 * len(block), np.uint8)
-        marks = ord(self._layout.delimiter), ord(self._layout.point or "\0")
+        layout, text = self._layout, np.frombuffer(block, np.uint8)
+        marks = ord(layout.delimiter), ord(layout.point or "\0")
         end, count, id_bytes = self._parse(
-            np.frombuffer(block, np.uint8), at, *marks, self._roles, self._rows, self._ids
+            text, at, *marks, self._roles, layout.dim, self._rows, self._ids
         )
         return end, self._rows[:count], decoded(self._ids[:id_bytes].tobytes()).split("\n")[:-1]
 

@@ -17,6 +17,11 @@ SAMPLE_RECORDS = 200
 SAMPLE_CELLS = 10_000
 FEWEST_RECORDS = 12
 
+# Tells a vector's value from a number in prose: "0.2371", but not the "2.0" of "web 2.0".
+is_component = re.compile(
+    r"-[0-9]*[.,][0-9]+|0?[.,][0-9]+|[0-9]+[.,][0-9]{3,}|-?[0-9.]+e[-+][0-9]+"
+).fullmatch
+
 
 class Sampled(NamedTuple):
     line: int
@@ -57,10 +62,13 @@ def trailing_numbers(row: list[str]) -> int:
 def _values_found(record: Sampled, delimiter: str) -> int:
     if delimiter == SPACE:
         return trailing_numbers(record.cells)
-    if record.width < 2:
-        return 0
+    if record.width == 1:
+        is_list = delimiter == "\t" and record.cells[0].startswith(("[", "(", "{"))
+        return list_length(record.cells[0]) if is_list else 0
     others = [cell for cell in record.cells if not is_number(cell)]
-    return max([len(record.cells) - len(others), *map(list_length, others)])
+    numbers, longest = len(record.cells) - len(others), max(map(list_length, others), default=0)
+    # Cutting "0,5 0,25" at its commas leaves a false list between two false numbers.
+    return max(numbers, longest) if delimiter == "," else numbers + longest
 
 
 def guess_delimiter(text: Text, suffix: str) -> str:
@@ -68,17 +76,12 @@ def guess_delimiter(text: Text, suffix: str) -> str:
     if declared := re.fullmatch(r'"?sep=([\t,;|])"?[,;\s]*', next(text.peek(), ""), re.I):
         next(text)
         return declared[1]
-    # On a tie the comma comes late, since it may be a decimal mark.
-    order = ["\t", ";", "|", *([",", SPACE] if suffix == ".csv" else [SPACE, ","])]
     found = {}
-    for delimiter in order:
-        if delimiter == SPACE or delimiter.encode() in text.block:
-            records = sample(text, delimiter, 30)
-            if delimiter != SPACE and 2 * sum(r.width > 1 for r in records[-5:]) < len(
-                records[-5:]
-            ):
-                continue
-            found[delimiter] = sum(_values_found(record, delimiter) for record in records[-5:])
+    # On a tie the comma comes late, since it may be a decimal mark.
+    for delimiter in ("\t", ";", "|", *((",", SPACE) if suffix == ".csv" else (SPACE, ","))):
+        if delimiter in ("\t", SPACE) or delimiter.encode() in text.block:
+            last = sample(text, delimiter, 30)[-5:]  # past any titles
+            found[delimiter] = sum(_values_found(record, delimiter) for record in last)
     best = max(found, key=found.__getitem__)
     return best if found[best] else ","
 
@@ -90,7 +93,9 @@ def _is_value(cell: str) -> bool:
 def is_title(row: list[str]) -> bool:
     """Whether a line that does not fit the table is a remark, and not a damaged record."""
     filled = [cell for cell in row if cell.strip()]
-    return filled[0].startswith("#") or 2 * sum(map(_is_value, filled)) < len(filled)
+    if filled[0].startswith("#"):
+        return True
+    return 2 * sum(map(_is_value, filled)) < len(filled) and not any(map(is_component, filled))
 
 
 def commonest(values: list[int]) -> int:
@@ -152,10 +157,11 @@ def _names(text: Text, header: Sampled, rows: list[list[str]], width: int) -> li
     if names[0] == "#" and len(names) > width:  # np.savetxt writes its header as a comment
         del names[0]
     names[0] = names[0].removeprefix("# ")
-    if len(names) == width - 1 == header.width - 1:
+    if len(names) == header.width == width - 1:
         # R leaves its row names without a heading.
         firsts = [row[0] for row in rows if len(row) == width]
-        if all(not is_number(cell) or cell.strip().isdigit() for cell in firsts):
+        are_names = all(not is_number(cell) or cell.strip().isdigit() for cell in firsts)
+        if are_names and len(set(firsts)) == len(firsts):
             names.insert(0, "")
     if len(names) < width <= header.width:
         names += [""] * (width - len(names))

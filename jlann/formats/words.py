@@ -11,14 +11,14 @@ from jlann.formats import cells, ids, reading
 from jlann.formats.cells import SPACE, CellError, is_number
 from jlann.formats.reading import Options, Rows, Vectors
 from jlann.formats.records import ID, NUMBER, Layout, Record, read_records
-from jlann.formats.sniffing import Sampled, is_title, sample, trailing_numbers
+from jlann.formats.sniffing import Sampled, is_component, is_title, sample, trailing_numbers
 from jlann.formats.source import Source, Text, decoded, is_utf8, looks_binary
 
 TOKEN_LIMIT = 1 << 12
 _BINARY_HEADER = re.compile(rb"([0-9]{1,18}) ([0-9]{1,18})[ \r]*\n")
+_TOKEN = re.compile(rb"[^\0\n]+")
 _COUNT = re.compile(r"[0-9]{1,18}")
-# "web 2.0" is a token; "web 0.2371" is a token and one value too many.
-_COMPONENT = re.compile(r"-[0-9]*[.,][0-9]+|0?[.,][0-9]+|[0-9]+[.,][0-9]{3,}|-?[0-9.]+e[-+][0-9]+")
+_RECORD_END = re.compile(rb"\n[^\n ]*(?: |\Z)|\n*\Z")  # a newline, and then a token or nothing
 
 
 class WordFile(NamedTuple):
@@ -44,7 +44,7 @@ def _guess_dim(rows: list[list[str]]) -> int:
     counts = Counter(trailing_numbers(row[1:]) for row in rows)
     likely = [dim for dim, count in counts.items() if count == max(counts.values())]
     dim = min(likely)
-    too_long = any(len(row) > dim + 1 and _COMPONENT.fullmatch(row[-dim - 1]) for row in rows)
+    too_long = any(len(row) > dim + 1 and is_component(row[-dim - 1]) for row in rows)
     return max(likely) if dim == 0 or (too_long and likely[0] != dim) else dim
 
 
@@ -83,7 +83,7 @@ def _parse(line: str, layout: Layout) -> Record | None:
     values = [cells.number(field) for field in fields[-dim:]]
     for field in fields[-dim:]:
         layout.check_point(field)
-    if len(fields) > dim + 1 and _COMPONENT.fullmatch(fields[-dim - 1]):
+    if len(fields) > dim + 1 and is_component(fields[-dim - 1]):
         found = trailing_numbers(fields[1:])
         raise CellError(f"{found} values follow the token, where {dim} are due")
     end = len(line)
@@ -139,9 +139,7 @@ def is_word_binary(source: Source, suffix: str) -> bool:
 def _token_end(block: bytes, at: int, vector_bytes: int, has_newlines: bool) -> int:
     """Find the space before a vector. Where newlines end the records, a token may hold spaces."""
     end = block.find(b" ", at, at + TOKEN_LIMIT)
-    while has_newlines and end >= 0:
-        if block[end + 1 + vector_bytes : end + 2 + vector_bytes] in (b"\n", b""):
-            break
+    while has_newlines and end >= 0 and not _RECORD_END.match(block, end + 1 + vector_bytes):
         end = block.find(b" ", end + 1, at + TOKEN_LIMIT)
     return end
 
@@ -153,7 +151,7 @@ def read_word_binary(source: Source, options: Options) -> Vectors:
     size = 4 * dim
     _check_header(source.name, count, dim, size + 1, source.size)
     source.read(header.end())
-    reach = TOKEN_LIMIT + size + 2  # no record is longer
+    reach = 2 * TOKEN_LIMIT + size + 3  # a record and the next token
     block, at, ended = b"", 0, False
     tokens: list[bytes] = []
     has_newlines = False  # the C tool ends each record with one, and gensim does not
@@ -166,7 +164,7 @@ def read_word_binary(source: Source, options: Options) -> Vectors:
             while len(tokens) < count and (ended or at + reach <= len(block)):
                 end = _token_end(block, at, size, has_newlines)
                 token = block[at:end].lstrip(b"\n")
-                if end < 0 or end + size >= len(block) or not token or b"\0" in token:
+                if end < 0 or end + size >= len(block) or not _TOKEN.fullmatch(token):
                     raise FormatError(
                         f"{source.name} is cut off or damaged at word {len(tokens) + 1:,} "
                         f"of the {count:,} that its header promises"
@@ -185,7 +183,7 @@ def _has_newlines(block: bytes, size: int, count: int) -> bool:
     at = 0
     for _ in range(min(count, 3)):
         end = _token_end(block, at, size, True)
-        if end < 0 or looks_binary(block[at:end]) or b"\n" in block[at:end]:
+        if end < 0 or not _TOKEN.fullmatch(block, at, end):
             return False
         at = end + size + 2
         if at >= len(block):

@@ -1,10 +1,9 @@
 """Parses delimited text. It takes only plain records, and leaves any other to its caller."""
 
-import numba
 import numpy as np
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-inlined = numba.njit(forceinline=True, error_model="numpy")
+from jlann.kernels.jit import Kernel, inline
+from jlann.kernels.structs import F32, U8
 
 # What a field holds. formats/records.py spells a record's layout with the same letters.
 NUMBER, LIST, ID = b"nli"
@@ -16,19 +15,33 @@ LARGEST = float(np.finfo(np.float32).max)
 FAILED = -1
 
 
-@inlined
-def _byte(text: np.ndarray, at: int) -> int:
+@inline
+def _byte(text: U8, at: int) -> int:
     return np.int64(text[np.uint64(at)])  # type: ignore[return-value]
 
 
-@inlined
-def _digit(text: np.ndarray, at: int) -> int:
+@inline
+def _digit(text: U8, at: int) -> int:
     """The digit at `at`, or more than 9 if there is none."""
     return (_byte(text, at) - ZERO) & 255
 
 
-@inlined
-def _past_blanks(text: np.ndarray, at: int, tabs: bool, newlines: bool) -> int:
+@inline
+def _four_digits(text: U8, at: int) -> int:
+    """The value of the four digits at `at`, or FAILED. They are summed side by side in one word."""
+    if at + 4 > len(text):
+        return FAILED
+    word = _byte(text, at) | _byte(text, at + 1) << 8
+    word |= _byte(text, at + 2) << 16 | _byte(text, at + 3) << 24
+    word ^= 0x30303030
+    if (word | (word + 0x06060606)) & 0xF0F0F0F0:
+        return FAILED
+    pairs = (word * 10 + (word >> 8)) & 0x00FF00FF
+    return (pairs * 100 + (pairs >> 16)) & 0xFFFF
+
+
+@inline
+def _past_blanks(text: U8, at: int, tabs: bool, newlines: bool) -> int:
     byte = _byte(text, at)
     while byte <= SPACE and at + 1 < len(text):
         if not (byte in (SPACE, RETURN) or (tabs & (byte == TAB)) | (newlines & (byte == NEWLINE))):
@@ -38,8 +51,8 @@ def _past_blanks(text: np.ndarray, at: int, tabs: bool, newlines: bool) -> int:
     return at
 
 
-@inlined
-def _number(text: np.ndarray, at: int, point: int) -> tuple[float, int]:
+@inline
+def _number(text: U8, at: int, point: int) -> tuple[float, int]:
     """Return the number at `at` and where it ends; FAILED unless it surely rounds as float()'s."""
     byte = _byte(text, at)
     sign = 1.0 - 2.0 * (byte == MINUS)
@@ -53,6 +66,9 @@ def _number(text: np.ndarray, at: int, point: int) -> tuple[float, int]:
         at += 1
     if _byte(text, at) == point:
         start, at = start + 1, at + 1
+        while mantissa < 10**14 and _four_digits(text, at) != FAILED:
+            mantissa = mantissa * 10_000 + _four_digits(text, at)
+            exponent, at = exponent - 4, at + 4
         while _digit(text, at) <= 9:
             if mantissa < 10**17:
                 mantissa = mantissa * 10 + _digit(text, at)
@@ -79,8 +95,8 @@ def _number(text: np.ndarray, at: int, point: int) -> tuple[float, int]:
     return sign * value, at if sure & (value <= LARGEST) else FAILED
 
 
-@inlined
-def _list(text: np.ndarray, at: int, delimiter: int, quoted: bool, row: np.ndarray) -> int:
+@inline
+def _list(text: U8, at: int, delimiter: int, quoted: bool, row: F32) -> int:
     tabs, commas = quoted or delimiter != TAB, quoted or delimiter != COMMA
     opener = _byte(text, at)
     closer = ROUND_END if opener == ROUND else opener + 2
@@ -102,8 +118,8 @@ def _list(text: np.ndarray, at: int, delimiter: int, quoted: bool, row: np.ndarr
     return at + 1 if _byte(text, at) == closer else FAILED
 
 
-@inlined
-def _text_end(text: np.ndarray, at: int, delimiter: int, quoted: bool, is_id: bool) -> int:
+@inline
+def _text_end(text: U8, at: int, delimiter: int, quoted: bool, is_id: bool) -> int:
     one_line = is_id or delimiter == TAB
     while at + 1 < len(text):
         byte = _byte(text, at)
@@ -121,15 +137,16 @@ def _text_end(text: np.ndarray, at: int, delimiter: int, quoted: bool, is_id: bo
     return at
 
 
-@kernel
+@Kernel
 def parse_records(
-    text: np.ndarray,
+    text: U8,
     at: int,
     delimiter: int,
     point: int,
-    roles: np.ndarray,
-    rows: np.ndarray,
-    ids: np.ndarray,
+    roles: U8,
+    dim: int,
+    rows: F32,
+    ids: U8,
 ) -> tuple[int, int, int]:
     """Fill `rows`, and `ids` with an id a line, from the records that start at `at`.
 
@@ -138,7 +155,8 @@ def parse_records(
     """
     tabs = delimiter != TAB
     count = id_bytes = 0
-    while count < len(rows) and at < len(text):
+    while (count + 1) * dim <= len(rows) and at < len(text):
+        row = rows[count * dim : (count + 1) * dim]
         here, place, id_start, id_end = at, 0, 0, 0
         for field in range(len(roles)):
             role, start = roles[field], here
@@ -148,10 +166,10 @@ def parse_records(
             if role == NUMBER:
                 value, here = _number(text, here, point)
                 if here != FAILED:
-                    rows[count, place] = value
+                    row[place] = value
                 place += 1
             elif role == LIST:
-                here = _list(text, here, delimiter, quoted, rows[count])
+                here = _list(text, here, delimiter, quoted, row)
             else:
                 start = here if quoted or delimiter == SPACE else start
                 here = _text_end(text, start, delimiter, quoted, role == ID)
