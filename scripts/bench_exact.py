@@ -45,7 +45,7 @@ def delta(sources: list[str], rows: int | None) -> None:
             "flat": flat.knobs(K)[0].tune(0),
         }
         ours, theirs = race(searches, corpus.queries).values()
-        truth = cached_builder(corpus).truth(K).nearest(K)
+        truth = cached_builder(corpus).truth(K)
         table.append(
             [corpus.name, *ours.cells(truth), *theirs.cells(truth)[1:], *ours.ratios(theirs)]
         )

@@ -54,18 +54,16 @@ class Builder:
         return hashlib.sha256(repr((self._fingerprint, *facts)).encode()).hexdigest()[:24]
 
     def truth(self, k: int) -> Truth:
-        _, vectors, queries, metric, listed = self.corpus
-        if listed is not None and listed.shape[1] >= k:
-            return Truth.from_ids(vectors, queries, metric, listed[:, :k].astype(np.int64))
-        if self.cache is None:
-            return ground_truth(vectors, queries, k, metric)
-        path = self.cache / f"{self._file_name(queries.tobytes())}.truth.npy"
-        if path.exists() and (ids := np.load(path)).shape[1] >= k:
-            return Truth.from_ids(vectors, queries, metric, ids[:, :k])
-        truth = ground_truth(vectors, queries, k, metric)
-        with replacing(path) as file:
-            np.save(file, truth.ids)
-        return truth
+        _, vectors, queries, metric, ids = self.corpus
+        if ids is None or ids.shape[1] < k:
+            if self.cache is None:
+                return ground_truth(vectors, queries, k, metric)
+            path = self.cache / f"{self._file_name(queries.tobytes())}.truth.npy"
+            if not path.exists() or (ids := np.load(path)).shape[1] <= k:
+                ids = ground_truth(vectors, queries, k + 1, metric).ids
+                with replacing(path) as file:
+                    np.save(file, ids)
+        return Truth.from_ids(vectors, queries, metric, ids[:, : k + 1].astype(np.int64)).nearest(k)
 
     def build(self, contender: Contender) -> Build:
         if isinstance(contender, Tuned):

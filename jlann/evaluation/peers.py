@@ -13,8 +13,8 @@ from jlann.evaluation.timing import Search
 _TRAINING_ROWS = 1 << 18  # or training would be most of a large build
 _WIDEST_SEARCH = 8192  # for the graphs
 # Candidates re-ranked for each neighbour. The likeliest come first, so the rest are dropped early.
-_FAISS_FACTORS = (4, 10, 2, 20, 40)
-_LORANN_FACTORS = (8, 4, 16, 2, 40, 100)
+_FAISS_FACTORS = (4, 10, 2, 20, 1.4, 40)
+_LORANN_FACTORS = (8, 4, 16, 2, 1.4, 40, 100)
 
 
 class Faiss(Peer):
@@ -41,7 +41,7 @@ class Faiss(Peer):
         self.index = self.faiss.read_index(str(path))
 
     def knobs(self, k: int) -> list[Knob]:
-        def tune(parameter: str, value: int, factor: int | None = None) -> Search:
+        def tune(parameter: str, value: int, factor: float | None = None) -> Search:
             if parameter:
                 self.faiss.ParameterSpace().set_index_parameter(self.index, parameter, value)
             if factor:
@@ -61,7 +61,7 @@ class Faiss(Peer):
                 for factor in _FAISS_FACTORS
             ]
         if "HNSW" in self.name:
-            widths = steps(max(k // 2, 1), max(k, _WIDEST_SEARCH))
+            widths = steps(max(k // 8, 1), max(k, _WIDEST_SEARCH))
             return [Knob("efSearch={}", widths, partial(tune, "efSearch"))]
         if "RFlat" in self.name:
             return [
@@ -130,7 +130,7 @@ class Lorann(Peer):
             return lambda queries: search(queries, k, clusters, depth, False, threads)
 
         probes = steps(1, self.clusters)
-        depths = dict.fromkeys(min(k * factor, self.index.n_samples) for factor in _LORANN_FACTORS)
+        depths = dict.fromkeys(min(round(k * f), self.index.n_samples) for f in _LORANN_FACTORS)
         return [
             Knob(f"clusters={{}} rerank={depth}", probes, partial(tune, depth), has_ceiling=True)
             for depth in depths

@@ -43,6 +43,7 @@ def _ivf(corpus: Corpus, threads: int) -> list[Contender]:
     if rows < _FEWEST_FOR_TRAINING:
         return []
     fewest = 4 ** round(math.log(rows, 16))  # the power of four nearest to √rows
+    fewest = min(fewest, rows // _ROWS_PER_CELL)
     counts = [cells for cells in (4 * fewest, 2 * fewest, fewest) if cells * _ROWS_PER_CELL <= rows]
     # A product quantizer needs equal parts: about two dimensions each, and about four.
     splits = [parts for parts in range(1, dim + 1) if dim % parts == 0]

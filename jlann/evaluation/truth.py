@@ -95,6 +95,7 @@ class Truth:
     metric: str
     ids: np.ndarray
     distances: np.ndarray
+    beyond: np.ndarray  # for each query, a distance that no other vector is nearer than
 
     @classmethod
     def from_ids(cls, vectors: Rows, queries: Rows, metric: str, ids: np.ndarray) -> "Truth":
@@ -102,11 +103,14 @@ class Truth:
         distances = pair_distances(vectors, queries, ids.ravel(), query_rows, metric)
         distances = distances.reshape(ids.shape)
         order = np.lexsort((ids, distances))
-        ranked = (np.take_along_axis(table, order, axis=1) for table in (ids, distances))
-        return cls(vectors, queries, metric, *ranked)
+        ids, distances = (np.take_along_axis(table, order, axis=1) for table in (ids, distances))
+        return cls(vectors, queries, metric, ids, distances, distances[:, -1])
 
     def nearest(self, k: int) -> "Truth":
-        return replace(self, ids=self.ids[:, :k], distances=self.distances[:, :k])
+        if k >= self.ids.shape[1]:
+            return self
+        beyond = self.distances[:, k]
+        return replace(self, ids=self.ids[:, :k], distances=self.distances[:, :k], beyond=beyond)
 
     def recall(self, found: np.ndarray) -> float:
         """The share of true neighbours in `found`, the answers to the first `len(found)` queries.
@@ -119,12 +123,14 @@ class Truth:
         counts[:, 1:] &= found[:, 1:] != found[:, :-1]
         offsets = np.arange(len(found))[:, None] * self.vectors.shape[0]
         listed = counts & np.isin(found + offsets, self.ids[: len(found)] + offsets)
-        query_rows, places = np.nonzero(counts & ~listed)
+        last = self.distances[: len(found), -1]
+        farthest = last + _TIE_RELATIVE * np.abs(last) + _TIE_ABSOLUTE
+        has_ties = self.beyond[: len(found)] <= farthest
+        query_rows, places = np.nonzero(counts & ~listed & has_ties[:, None])
         distances = pair_distances(
             self.vectors, self.queries, found[query_rows, places], query_rows, self.metric
         )
-        last = self.distances[query_rows, -1]
-        tied = distances <= last + _TIE_RELATIVE * np.abs(last) + _TIE_ABSOLUTE
+        tied = distances <= farthest[query_rows]
         return float(listed.sum() + tied.sum()) / (len(found) * k)
 
 
@@ -149,7 +155,7 @@ def ground_truth(vectors: Rows, queries: Rows, k: int, metric: str) -> Truth:
     """Find the `min(k, len(vectors))` true neighbours of each query, a block of rows at a time."""
     if metric not in METRICS:
         raise ValueError(f"metric must be one of {', '.join(METRICS)}; got {metric!r}")
-    k = min(k, vectors.shape[0])
+    depth = min(k + 1, vectors.shape[0])  # one more shows which queries have ties
     starts = range(0, queries.shape[0], _QUERY_BLOCK)
-    ids = [_nearest_rows(vectors, queries[at : at + _QUERY_BLOCK], k, metric) for at in starts]
-    return Truth.from_ids(vectors, queries, metric, np.concatenate(ids))
+    ids = [_nearest_rows(vectors, queries[at : at + _QUERY_BLOCK], depth, metric) for at in starts]
+    return Truth.from_ids(vectors, queries, metric, np.concatenate(ids)).nearest(k)
