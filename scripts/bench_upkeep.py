@@ -25,13 +25,22 @@ from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call
 
-ADDS = 2000
+ADDS = 10_000
 BATCH = 1000
 
 
 @click.group(help=__doc__)
 def main() -> None:
     keep_to_one_core()
+
+
+def time_adds(corpus: Corpus, size: int, count: int) -> np.ndarray:
+    """The microseconds of `count` adds to an index of `size`, and of the search after each."""
+    index = indexed(corpus, slice(size))
+    add, search = partial(index.add, threads=1), searching(index)
+    queries = np.resize(corpus.queries, (count, index.dim))
+    pairs = zip(corpus.vectors[size : size + count, None], queries)
+    return 1e6 * np.transpose([(time_call(add, v)[1], time_call(search, q)[1]) for v, q in pairs])
 
 
 @main.command()
@@ -41,27 +50,14 @@ def adding(sources: list[str], rows: int | None) -> None:
     table = []
     for source in sources:
         corpus = open_corpus(source, rows=rows)
-        vectors = np.random.default_rng(0).permutation(corpus.vectors)
-        most = len(vectors) - 2 * ADDS
+        corpus = corpus._replace(vectors=np.random.default_rng(0).permutation(corpus.vectors))
+        count = min(ADDS, len(corpus.vectors) // 10)
+        most = len(corpus.vectors) - count
+        time_adds(corpus, most // 10, count)  # compiles
         for size in (most // 10, most // 3, most):
-            index = indexed(corpus._replace(vectors=vectors[:size]))
-            add, search = partial(index.add, threads=1), searching(index)
-            # The first size goes through its adds untimed too, so that all they need is compiled.
-            spare = indexed(corpus._replace(vectors=vectors[:size])) if not table else None
-            for vector in vectors[-ADDS:] if spare is not None else ():
-                spare.add(vector[None], threads=1)
-                spare.search(vector, threads=1)
-            pairs = zip(
-                vectors[size : size + ADDS, None], np.resize(corpus.queries, (ADDS, index.dim))
-            )
-            times = 1e6 * np.array(
-                [(time_call(add, v)[1], time_call(search, q)[1]) for v, q in pairs]
-            )
-            adds, searches = times.T
-            figures = (f"{time:,.0f}" for time in (adds.mean(), adds.max(), searches.mean()))
-            table.append(
-                [corpus.name, f"{size:,}", *figures, f"{adds.sum() / searches.sum():.2f}×"]
-            )
+            adds, searches = time_adds(corpus, size, count)
+            figures = (f"{x:,.0f}" for x in (size, adds.mean(), adds.max(), searches.mean()))
+            table.append([corpus.name, *figures, f"{adds.sum() / searches.sum():.2f}×"])
     print_table(["corpus", "vectors", "add µs", "slowest add", "search µs", "add ÷ search"], table)
 
 

@@ -1,10 +1,10 @@
 """Compares systems at equal recall.
 
-Each system's variants are built and swept in turn. Since a machine's speed drifts, the quickest
-settings of all systems are then timed again, in interleaved rounds, and only those times count.
+Each system's variants are built, tried on a few queries, and the best of them swept on all. Since a
+machine's speed drifts, the quickest settings of all systems are then timed again, in interleaved
+rounds, and only those times count.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
@@ -16,10 +16,9 @@ from jlann.evaluation.builds import Build, Builder
 from jlann.evaluation.contenders import Contender
 from jlann.evaluation.machine import describe_machine
 from jlann.evaluation.truth import Truth
-from jlann.evaluation.tuning import MODES, Crossing, Curve, Point
+from jlann.evaluation.tuning import MODES, RECALLS, Crossing, Curve, Point, best_crossings
 from jlann.progress import report
 
-RECALLS = (0.95, 0.99)
 _ROUNDS = 3
 # A runner-up stays in for a round if it is this close to its system's best, in a sweep or a round.
 _CLOSE = (1.3, 1.08, 1.0)
@@ -42,7 +41,7 @@ def _contender(crossing: Crossing) -> Contender:
 class _Contest:
     def __init__(self, truth: Truth, ks: Sequence[int], limit: float) -> None:
         self.truth, self.ks, self.limit = truth, ks, limit
-        self.finalists: dict[Event, list[Crossing]] = defaultdict(list)  # quickest first
+        self.finalists: dict[Event, list[Crossing]] = {}
         self.curves: list[tuple[str, int, Curve]] = []
 
     def _best(self, event: Event) -> float:
@@ -53,24 +52,17 @@ class _Contest:
         slowest = within * self._best(event)
         self.finalists[event] = [c for c in ranked[:2] if c.seconds(event.mode) <= slowest]
 
-    def sweep(self, system: str, contender: Contender) -> None:
+    def sweep(self, system: str, variants: list[Contender]) -> None:
         for k in self.ks:
-            for knob in contender.knobs(k):
-                curve = Curve(contender, knob, self.truth.nearest(k), self.limit)
-                self.curves.append((system, k, curve))
-                for recall in RECALLS:
-                    events = [Event(k, recall, mode, system) for mode in MODES]
-                    if crossing := curve.find(recall, {e.mode: self._best(e) for e in events}):
-                        for event in events:
-                            self.finalists[event].append(crossing)
-                            self._rank(event, _CLOSE[0])
-        self._free_losers()
-
-    def _free_losers(self) -> None:
+            truth = self.truth.nearest(k)
+            curves = [Curve(v, knob, truth, self.limit) for v in variants for knob in v.knobs(k)]
+            for (recall, crossings), mode in product(best_crossings(curves).items(), MODES):
+                if crossings:
+                    self.finalists[Event(k, recall, mode, system)] = crossings
+            self.curves += [(system, k, curve) for curve in curves if curve.points]
         kept = {_contender(crossing) for group in self.finalists.values() for crossing in group}
-        for _, _, curve in self.curves:
-            if curve.contender not in kept:
-                curve.contender.index = None
+        for variant in set(variants) - kept:
+            variant.index = None  # frees its memory
 
     def final(self) -> None:
         events = sorted(self.finalists)  # so that rivals run one after another
@@ -145,13 +137,14 @@ def run_bench(
     entries = [(system, variant) for system, variants in systems.items() for variant in variants]
     threads = entries[0][1].threads
     contest = _Contest(builder.truth(max(ks)), ks, limit)
-    builds = {}
+    builds: dict[Contender, Build] = {}
     # The contenders have loaded their libraries, so this reaches every BLAS and OpenMP pool.
     with threadpool_limits(threads):
-        for done, (system, contender) in enumerate(entries):
-            report("Building and sweeping", done, len(entries))
-            builds[contender] = builder.build(contender)
-            contest.sweep(system, contender)
+        for system, variants in systems.items():
+            for variant in variants:
+                report("Building and sweeping", len(builds), len(entries))
+                builds[variant] = builder.build(variant)
+            contest.sweep(system, variants)
         report("Building and sweeping", 1, 1)
         contest.final()
     return {

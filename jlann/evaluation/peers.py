@@ -13,8 +13,8 @@ from jlann.evaluation.timing import Search
 _TRAINING_ROWS = 1 << 18  # or training would be most of a large build
 _WIDEST_SEARCH = 8192  # for the graphs
 # Candidates re-ranked for each neighbour. The likeliest come first, so the rest are dropped early.
-_FAISS_FACTORS = (4, 10, 2, 20, 1.4, 40)
-_LORANN_FACTORS = (8, 4, 16, 2, 1.4, 40, 100)
+_FAISS_FACTORS = (10, 4, 2, 20, 1.4, 40)
+_LORANN_FACTORS = (16, 8, 4, 2, 1.4, 40, 100)
 
 
 class Faiss(Peer):

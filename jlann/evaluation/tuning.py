@@ -1,6 +1,6 @@
 """Finds how fast a knob can answer at a given recall, measuring few of its settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,9 @@ from jlann.evaluation.timing import SMALLEST_BATCH, split_rows, time_batch, time
 from jlann.evaluation.truth import Truth
 
 MODES = ("single", "batch")
+RECALLS = (0.95, 0.99)
+_HEAT_QUERIES = (128, 256)  # for a k above 30, where recall varies less, and for any other
+_CLOSE = 1.25  # a knob this close to the best in the heats is measured in full too
 _STRIDE = 4  # settings passed over at each step, until the recall is bracketed
 _TOO_SLOW = 100  # a knob is turned no further once so few queries fit in a measurement
 _STALLED = 0.9  # nor once a stride leaves this share of the misses
@@ -65,8 +68,8 @@ class Curve:
     def measure(self, step: int) -> Point:
         if step in self.points:
             return self.points[step]
-        search = self.knob.tune(self.knob.values[step])
-        latencies = time_each(search, self.singles, self.limit * _GLANCE)
+        search, total = self.knob.tune(self.knob.values[step]), len(self.singles)
+        latencies = time_each(search, self.singles[: total // 4 + 1], self.limit * _GLANCE)
         if not self.points:
             search(self.queries[:SMALLEST_BATCH])  # a batch may have its own code to compile
         found, seconds = time_batch(search, self.queries, self.limit, float(latencies.mean()))
@@ -117,3 +120,45 @@ class Curve:
                 below = middle
         share = (recall - below.recall) / (above.recall - below.recall)
         return Crossing((below, above), (1 - share, share))
+
+
+def _heats(curves: list[Curve]) -> dict[tuple[float, str], list[tuple[float, Curve]]]:
+    """Rank curves at each recall and in each mode by their time on a few of the queries."""
+    truth = curves[0].truth
+    few = truth.queries[: _HEAT_QUERIES[truth.ids.shape[1] <= 30]]
+    times: dict[tuple[float, str], dict[Curve, float]] = {
+        (recall, mode): {} for recall in RECALLS for mode in MODES
+    }
+    reach = {}
+    for curve in curves:
+        trial = Curve(curve.contender, curve.knob, replace(truth, queries=few), curve.limit)
+        for recall in RECALLS:
+            best = {mode: min(times[recall, mode].values(), default=np.inf) for mode in MODES}
+            if crossing := trial.find(recall, best):
+                for mode in MODES:
+                    times[recall, mode][curve] = crossing.seconds(mode)
+        reach[curve] = max(point.recall for point in trial.points.values())
+    # Few queries can misjudge a ceiling, so the knob that got furthest stands by as a last resort.
+    reserve = (np.inf, max(curves, key=lambda curve: reach[curve]))
+    return {
+        event: [*((found[c], c) for c in sorted(found, key=found.__getitem__)), reserve]
+        for event, found in times.items()
+    }
+
+
+def best_crossings(curves: list[Curve]) -> dict[float, list[Crossing]]:
+    """For each recall, where the quickest few of one system's curves meet it, on all queries."""
+    ranking = _heats(curves) if len(curves) > 1 else {}
+    crossings = {}
+    for recall in RECALLS:
+        found: dict[Curve, Crossing] = {}
+        for mode in MODES:
+            reached: list[float] = []
+            for seconds, curve in ranking.get((recall, mode), [(0.0, curves[0])]):
+                if reached and (len(reached) == 2 or seconds > _CLOSE * reached[0]):
+                    break
+                if crossing := curve.find(recall, dict.fromkeys(MODES, np.inf)):
+                    found[curve] = crossing
+                    reached.append(seconds)
+        crossings[recall] = list(found.values())
+    return crossings
