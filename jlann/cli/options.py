@@ -1,6 +1,7 @@
 """Options that more than one command takes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import click
 
@@ -13,7 +14,7 @@ class AutoOrCount(click.ParamType):
     name = "auto or a count"
 
     def convert(
-        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> object:
         return value if value == "auto" else click.INT.convert(value, param, ctx)
 

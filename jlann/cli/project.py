@@ -18,17 +18,15 @@ BATCH_VALUES = 1 << 22
 def _write_projected(file: IO[bytes], path: str, vectors: Any, projection: Any, width: int) -> None:
     import numpy as np
 
+    from jlann.checks import as_floats
+
     count = vectors.shape[0]
     header = {"descr": "<f4", "fortran_order": False, "shape": (count, width)}
     np.lib.format.write_array_header_1_0(file, header)
     is_dense = isinstance(vectors, np.ndarray)
     step = max(1, BATCH_VALUES // max(width, vectors.shape[1] if is_dense else 0))
     for start in range(0, count, step):
-        try:
-            rows = projection.transform(vectors[start : start + step])
-        except ValueError as error:
-            origin = f", counting from row {start}" if start else ""
-            raise ValueError(f"{path}{origin}: {error}") from error
+        rows = projection.transform(as_floats(vectors[start : start + step], path, start))
         file.write(np.ascontiguousarray(rows, "<f4").data)
         report("projecting", min(start + step, count), count)
 

@@ -21,6 +21,7 @@ _LIST_GAP = re.compile(r"[ \t\r\n]*,[ \t\r\n]*|[ \t\r\n]+")
 _BRACKETS = ("[]", "()", "{}")
 
 is_number = _NUMBER.fullmatch  # with either decimal mark
+is_comment = re.compile(r"#(?!N/A|[A-Z/0]+[!?])").match  # not a spreadsheet's #N/A or #DIV/0!
 
 
 class CellError(Exception):

@@ -196,13 +196,17 @@ def _guess_vector(where: str, columns: Sequence[Column]) -> list[Column]:
     # A dimension that starts with gaps or typos must fail on them, not vanish.
     family, kept = _common_family(numbers), {column.position for column in numbers}
     first, last = numbers[0].position, numbers[-1].position
-    return [
+    vector = [
         column
         for column in free
         if column.position in kept
         or (family and column.family == family)
         or (first < column.position < last and all(map(is_missing, column.cells)) and not family)
     ]
+    if family and all(column.family == family for column in vector):
+        # Tools that sort names put d10 before d2.
+        vector.sort(key=lambda column: [int(n) for n in re.findall(r"\d{1,18}", column.key)])
+    return vector
 
 
 def _guess_id(where: str, columns: Sequence[Column]) -> Column | None:
@@ -280,7 +284,8 @@ def choose(
     else:
         vector = _guess_vector(where, [column for column in columns if column is not id_column])
     used = {column.position for column in vector}
-    rest = [c for c in columns if c.position not in used and c.kind in ("number", "text")]
+    rest = [c for c in columns if c.position not in used and c.kind != "list"]
+    rest = [column for column in rest if column.kind != "empty" or column.key == "id"]
     if options.id_column is None:
         id_column = _guess_id(where, rest)
     choice = Choice(id_column, vector)

@@ -77,9 +77,10 @@ def mended(ids: list[str], where: str, *, is_utf8: bool = False, tokens: bool = 
     if joined.isascii() or not _STRAY.search(joined):
         return ids
     broken = {row: _raw(id_) for row, id_ in enumerate(ids) if _STRAY.search(id_)}
-    sound = sum(not id_.isascii() for id_ in ids) - len(broken)
+    strays = len(_STRAY.findall(joined))
+    sound = len(joined) - len(joined.encode("ascii", "ignore")) - strays  # characters past ASCII
     cut = tokens and all(map(_is_cut, broken.values()))
-    if is_utf8 or cut or sound >= len(broken):
+    if is_utf8 or cut or sound >= strays:
         # Escapes, not U+FFFD, so that tokens which differ only in their stumps stay apart.
         encoding, outcome = "utf-8", "cut or broken UTF-8, whose stray bytes are kept as escapes"
     elif any(map(_NOT_WESTERN.search, broken.values())):

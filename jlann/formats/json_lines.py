@@ -20,6 +20,7 @@ from jlann.formats.sniffing import FEWEST_RECORDS, SAMPLE_CELLS, SAMPLE_RECORDS
 from jlann.formats.source import Peek, Text
 
 _STARTS = re.compile(rb'\s*(\{\s*"|\[\s*[-0-9.eE+]+\s*[],])')
+_DOCUMENT = re.compile(r"\s*(\[\s*[\[{]|[\[{]\s*$)")
 _BARE = "vector"  # the key that a bare list is filed under
 _CUT_OUT = "\0"  # stands in for a list that the kernel reads
 _decode = json.JSONDecoder().decode
@@ -37,6 +38,11 @@ def _filled(lines: Text | Peek) -> Iterator[Line]:
 
 
 def _load(line: str) -> dict[str, Any]:
+    if _DOCUMENT.match(line):
+        raise CellError(
+            "this starts one JSON document, and JSON Lines needs a whole record on each line, "
+            'as from to_json(orient="records", lines=True)'
+        )
     try:
         record = _decode(line.removeprefix("\ufeff"))
     except json.JSONDecodeError as error:

@@ -25,6 +25,7 @@ class Layout:
     roles: str  # a letter for each field
     dim: int
     point: str | None = "."  # None until a number shows which decimal mark the file uses
+    order: np.ndarray | None = None  # which number of a record each dimension is, if not the next
 
     def check_point(self, cell: str) -> None:
         mark = "," if "," in cell else "." if "." in cell else self.point
@@ -54,7 +55,8 @@ class FastParser:
         end, count, id_bytes = self._parse(
             text, at, *marks, self._roles, layout.dim, self._rows, self._ids
         )
-        return end, self._rows[:count], decoded(self._ids[:id_bytes].tobytes()).split("\n")[:-1]
+        rows = self._rows[:count] if layout.order is None else self._rows[:count, layout.order]
+        return end, rows, decoded(self._ids[:id_bytes].tobytes()).split("\n")[:-1]
 
 
 def read_records(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jlann.errors import FormatError
 from jlann.formats import cells
-from jlann.formats.cells import SPACE, CellError, is_missing, is_number, list_length
+from jlann.formats.cells import SPACE, CellError, is_comment, is_missing, is_number, list_length
 from jlann.formats.columns import is_id_name, kind_of, plain_name
 from jlann.formats.ids import western
 from jlann.formats.source import Text
@@ -93,7 +93,7 @@ def _is_value(cell: str) -> bool:
 def is_title(row: list[str]) -> bool:
     """Whether a line that does not fit the table is a remark, and not a damaged record."""
     filled = [cell for cell in row if cell.strip()]
-    if filled[0].startswith("#"):
+    if is_comment(filled[0]):
         return True
     return 2 * sum(map(_is_value, filled)) < len(filled) and not any(map(is_component, filled))
 
@@ -142,7 +142,7 @@ def _pick_header(above: list[Sampled], numeric: list[int], width: int) -> Sample
     while len(candidates) > 1:
         first, second = candidates[:2]
         if not (
-            first.cells[0].startswith("#")
+            is_comment(first.cells[0])
             or second.line > first.last_line + 1
             or len(first.cells) != len(second.cells) == width
             or (any(map(is_id_name, second.cells)) and not any(map(is_id_name, first.cells)))
@@ -184,7 +184,7 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
 
     def is_data(row: list[str]) -> bool:
         values = sum(_is_value(row[place]) for place in numeric if place < len(row))
-        if row[0].startswith("#") and (len(row) != width or 0 in numeric):
+        if is_comment(row[0]) and (len(row) != width or 0 in numeric):
             return False
         return len(row) >= width and values > 0 and 2 * values >= len(numeric)
 
@@ -202,7 +202,7 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
             for at, record in enumerate(records)
             if at == first
             or not is_title(record.cells)
-            or (len(record.cells) == width and not record.cells[0].startswith("#"))
+            or (len(record.cells) == width and not is_comment(record.cells[0]))
         )
         names, records = None, records[start:]
         line = first_data_line = records[0].line

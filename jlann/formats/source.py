@@ -5,7 +5,6 @@ import gzip
 import io
 import os
 import re
-import shutil
 import stat
 import sys
 import tempfile
@@ -67,7 +66,8 @@ class Source:
         file = self._file
         if self.size is None:
             file = self._closing.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            shutil.copyfileobj(self, file, reading.BLOCK_BYTES)
+            while block := self.read(reading.BLOCK_BYTES):
+                file.write(block)
         file.seek(0)
         return file
 

@@ -1,6 +1,7 @@
 """CSV, TSV and other delimited text, with a column for each dimension or one column of lists."""
 
 import re
+import warnings
 
 import numpy as np
 
@@ -40,13 +41,14 @@ def _layout(text: Text, head: Head, choice: Choice, delimiter: str) -> Layout:
         dim = next(filter(None, map(cells.list_length, choice.vector[0].cells)))
         return Layout(delimiter, "".join(roles), dim)
     point = _decimal_mark(text, head, choice, delimiter)
-    return Layout(delimiter, "".join(roles), len(choice.vector), point)
+    places = [column.position for column in choice.vector]
+    order = None if places == sorted(places) else np.argsort(np.argsort(places))
+    return Layout(delimiter, "".join(roles), len(places), point, order)
 
 
 class _Parser:
     def __init__(self, text: Text, head: Head, choice: Choice, layout: Layout) -> None:
         self._text, self._names, self._choice, self._layout = text, head.names, choice, layout
-        self._in_file_order = sorted(choice.vector, key=lambda column: column.position)
 
     def __call__(self, line: str) -> Record | None:
         row = cells.split(line, self._layout.delimiter, self._text)
@@ -56,9 +58,9 @@ class _Parser:
         try:
             return self._record(row, len(filled))
         except CellError:
-            starts_with_number = self._layout.roles[0] == NUMBER
-            is_comment = line.startswith("#") and (
-                len(filled) == 1 or (starts_with_number and not cells.is_missing(row[0]))
+            # Where the first column holds text, "#tag" may start a record.
+            is_comment = cells.is_comment(line) and (
+                len(filled) == 1 or self._layout.roles[0] == NUMBER
             )
             # Files that were joined end to end repeat their header.
             if is_comment or [cell.strip(BLANKS + "\ufeff") for cell in filled] == self._names:
@@ -73,7 +75,7 @@ class _Parser:
             fields = "1 field" if count == 1 else f"{count} fields"
             raise CellError(f"{fields}, where {others} {len(layout.roles)}")
         values: list[float] = []
-        for column in self._in_file_order:
+        for column in choice.vector:
             cell = row[column.position]
             try:
                 if column.kind == "list":
@@ -100,12 +102,14 @@ def read_table(text: Text, delimiter: str, options: Options) -> Vectors:
     layout = _layout(text, head, choice, delimiter)
     text.skip_to(head.first_data_line)
     vectors, found = read_records(text, layout, _Parser(text, head, choice, layout))
-    places = [column.position for column in choice.vector]
-    if places != sorted(places):
-        vectors = vectors.take(np.argsort(np.argsort(places)), axis=1)
+    if not len(vectors):
+        raise text.error("found no vectors here or below", head.first_data_line)
     if choice.id is None:
         return vectors, None
     # Spaces around an id are part of it, unless the file pads its numbers too.
     if any(cell != cell.strip(BLANKS) for cell in choice.vector[-1].cells):
         found = [id_.strip(BLANKS) for id_ in found]
+    if found[-1].casefold() in ("total", "totals", "grand total", "sum"):
+        message = f"the last row, {found[-1]!r}, is read as a vector; delete it if it holds sums"
+        warnings.warn(f"{text.name}: {message}", stacklevel=2)
     return vectors, ids.typed(ids.mended_in(text, found))

@@ -13,7 +13,7 @@ from jlann.formats import hdf5, json_lines, numpy_files, parquet, raw_binary, wo
 from jlann.formats.cells import SPACE
 from jlann.formats.reading import Options, Vectors
 from jlann.formats.sniffing import guess_delimiter
-from jlann.formats.source import Source, Text, marked_encoding, open_source
+from jlann.formats.source import Source, Text, looks_binary, marked_encoding, open_source
 from jlann.formats.tables import read_table
 
 _OTHER_KINDS = {
@@ -52,14 +52,14 @@ def _read_text(source: Source, suffix: str, options: Options) -> Vectors:
     text = Text(source, options.encoding)
     if not text.block or (text.block.isspace() and len(text.block) >= len(source.head)):
         raise FormatError(f"{source.name} holds no vectors: it is empty")
-    if suffix in (".jsonl", ".ndjson") or json_lines.is_json_lines(text):
+    if suffix in (".jsonl", ".ndjson", ".json") or json_lines.is_json_lines(text):
         return json_lines.read_json_lines(text, options)
     delimiter = guess_delimiter(text, suffix)
     names_columns = isinstance(options.id_column, str) or options.columns is not None
     if delimiter in (SPACE, "\t") and not names_columns:
         file = words.recognise_words(text, options, suffix)
         # Tabs may stand for word2vec's spaces, but only its header says so.
-        if file and (delimiter == SPACE or file.count is not None):
+        if file and (delimiter == SPACE or file.promised is not None):
             return words.read_word_text(text, file)
     return read_table(text, delimiter, options)
 
@@ -94,7 +94,8 @@ def _read(source: Source, options: Options) -> Vectors:
     if words.is_word_binary(source, suffix):
         _uses_only(name, options)
         return words.read_word_binary(source, options)
-    if b"\0" in head[:256] and not (options.encoding or marked_encoding(head)):
+    is_binary = b"\0" in head and looks_binary(head[:1024].replace(b"\0", b""))
+    if is_binary and not (options.encoding or marked_encoding(head)):
         raise FormatError(f"{name} is neither text nor a known binary format of vectors")
     return _read_text(source, suffix, options)
 

@@ -23,7 +23,7 @@ _RECORD_END = re.compile(rb"\n[^\n ]*(?: |\Z)|\n*\Z")  # a newline, and then a t
 
 class WordFile(NamedTuple):
     dim: int
-    count: int | None  # as the header promises
+    promised: int | None  # vectors, by the header
     header_line: int
     first_data_line: int
 
@@ -104,12 +104,14 @@ def _check_header(where: str, count: int, dim: int, least_bytes: int, size: int 
 
 def read_word_text(text: Text, file: WordFile) -> Vectors:
     where = f"{text.name}, line {file.header_line}"
-    if file.count is not None:
-        _check_header(where, file.count, file.dim, 2 * file.dim + 1, text.size)
+    if file.promised is not None:
+        _check_header(where, file.promised, file.dim, 2 * file.dim + 1, text.size)
     text.skip_to(file.first_data_line)
     first = next((record for record in sample(text, SPACE, 1)), None)
-    if first is None and file.count:
-        raise FormatError(f"{where}: the header promises {file.count:,} vectors, and none follow")
+    if first is None and file.promised:
+        raise FormatError(
+            f"{where}: the header promises {file.promised:,} vectors, and none follow"
+        )
     if first is None:
         return np.empty((0, file.dim), np.float32), ids.strings([])
     if len(first.cells) < file.dim:
@@ -117,9 +119,9 @@ def read_word_text(text: Text, file: WordFile) -> Vectors:
         raise text.error(f"{found} values follow the token, where {file.dim} are due", first.line)
     layout = Layout(SPACE, ID + NUMBER * file.dim, file.dim, point=None)
     vectors, tokens = read_records(text, layout, lambda line: _parse(line, layout))
-    if file.count not in (None, len(vectors)):
+    if file.promised not in (None, len(vectors)):
         raise FormatError(
-            f"{where}: the header promises {file.count:,} vectors, but there are {len(vectors):,}"
+            f"{where}: the header promises {file.promised:,} vectors, but there are {len(vectors):,}"
         )
     return vectors, ids.strings(ids.mended_in(text, tokens, tokens=True))
 

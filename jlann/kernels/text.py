@@ -129,6 +129,8 @@ def _text_end(text: U8, at: int, delimiter: int, quoted: bool, is_id: bool) -> i
             if (byte == NEWLINE and one_line) or (byte == QUOTE and is_id):
                 return FAILED
             at += byte == QUOTE
+        elif byte == RETURN and is_id and _byte(text, at + 1) != NEWLINE:
+            return FAILED
         elif byte in (delimiter, NEWLINE, RETURN) or (byte == TAB and delimiter == SPACE):
             break
         elif byte == QUOTE and is_id and delimiter != SPACE:

@@ -73,7 +73,8 @@ def test_options_pick_among_lists(read):
         ('{"id": null, "v": [1, 2]}', "'id' is null"),
         ('{"id": 1.5, "v": [1, 2]}', "not a whole number or a name"),
         ("7", "expected an object or a list"),
-        ("[" * 100_000, "cannot be read"),
+        ('{"v":' * 100_000, "cannot be read"),
+        ('[{"id": "c", "v": [1, 2]}]', "one JSON document"),
     ],
     ids=lambda text: text[:30],
 )

@@ -172,6 +172,22 @@ def test_options_name_the_columns(read):
         read("v.csv", CLEAN, id_column=0)
 
 
+def test_numbered_columns_are_taken_in_their_numbers_order(read, images):
+    table = pd.DataFrame(images[:4, 400:412] / 7).add_prefix("d")
+    check(read("v.csv", table.sort_index(axis=1).to_csv(index=False)), table, None)
+
+
+def test_a_row_of_totals_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="the last row, 'Total'"):
+        assert len(read("v.csv", CLEAN + "Total,2.25,1.35,11.249\n")[0]) == 4
+
+
+def test_a_stray_byte_does_not_garble_sound_utf8(read):
+    with pytest.warns(UserWarning, match="1 id holds cut or broken UTF-8"):
+        result = read("v.csv", CLEAN.encode().replace(b"caf", b"c\xffaf"))
+    check(result, ids=[r"c\xffafé", "007", "NA"])
+
+
 def test_a_header_of_numbers_above_whole_numbers_is_ambiguous(read):
     content = "0,1,2\n9,4,5\n3,3,8\n"
     with pytest.raises(FormatError, match=r"line 1: .*--header or --no-header"):
@@ -203,7 +219,10 @@ def test_a_lone_quote_is_a_token_between_tabs(read):
         (CLEAN + 'd,1,"1,234",3\n', "line 5: .*lacks the decimal point"),
         (CLEAN + ",1,2,3\n", "line 5: the id in column 'id' is empty"),
         (CLEAN + '"d,1,2,3\ne,1,2,3\n', "line 5: a quote opens here and is never closed"),
-        (CLEAN + "d,1,2,\0\n" * 90, "neither text nor"),
+        (CLEAN + "d,1,2,\0\n", "line 5: .*a zero byte"),
+        ("#DIV/0!,0.2\n0.4,0.5\n0.7,0.8\n", "line 1: in column 1, '#DIV/0!'"),
+        ("0.1,0.2\n#REF!,0.5\n0.7,0.8\n", "line 2: in column 1, '#REF!'"),
+        ("id,x,y\n,0.1,0.2\n", "line 2: the id in column 'id' is empty"),
         (EUROPEAN + "d;1.234;2;3\n", "line 5: .*lacks the decimal comma"),
         ('x,y\n"1,234",5\n6,"7,890"\n', "line 2: .*decimals or thousands"),
         ("0.1,oops,0.3\n0.4,0.5,0.6\n0.7,0.8,0.9\n", "line 1: in column 2, 'oops'"),
