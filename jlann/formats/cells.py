@@ -18,6 +18,7 @@ _NUMBER = re.compile(
 )
 _CLOSING_QUOTE = re.compile(r'([^"]*(?:""[^"]*)*)"(?!")')
 _LIST_GAP = re.compile(r"[ \t\r\n]*,[ \t\r\n]*|[ \t\r\n]+")
+_NUMPY_SCALAR = re.compile(r"np\.[a-z]+[0-9]+\(([^()]*)\)")
 _BRACKETS = ("[]", "()", "{}")
 
 is_number = _NUMBER.fullmatch  # with either decimal mark
@@ -113,6 +114,8 @@ def number(cell: str) -> float:
 
 def _list_items(cell: str) -> tuple[list[str], bool]:
     cell = cell.strip(BLANKS)
+    if "np." in cell:  # how NumPy 2 prints list(array)
+        cell = _NUMPY_SCALAR.sub(r"\1", cell)
     bracketed = cell[:1] + cell[-1:] in _BRACKETS
     return _LIST_GAP.split(cell[1:-1].strip(BLANKS) if bracketed else cell), bracketed
 

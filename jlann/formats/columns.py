@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import filterfalse, pairwise
 from typing import Literal, NamedTuple
 
 from jlann.errors import FormatError
@@ -16,7 +17,8 @@ Kind = Literal["number", "list", "text", "empty"]
 
 # Matched against a name in lower case with its words joined by "_".
 _ID_NAME = re.compile(r"(.*_)?(ids?|uid|uuid|guid)|id_\D.*|(user|item|doc|movie|row|product)id")
-_MAYBE_ID_NAME = re.compile(r"(.*_)?(key|name|title|word|token|label|index|idx|no|nr|code|sku)|row")
+_TEXT_NAME = re.compile(r"name|title|word|token|sku")
+_MAYBE_ID_NAME = re.compile(r"(.*_)?(key|name|title|label|index|idx|no|nr|num|number|code)|row")
 _INDEX_NAME = re.compile(r"index|level_\d+|unnamed_\d+(_\d+)?|index_level_\d+")
 _CLASS_NAME = re.compile(r"(.*_)?(label|class|target|cluster)")
 VECTOR_NAME = re.compile(r"(.*_)?(embedding|vector|vec|emb|feature|value)s?")
@@ -29,13 +31,13 @@ def plain_name(name: str) -> str:
 
 
 def is_id_name(name: str) -> bool:
-    key = plain_name(name)
-    return any(pattern.fullmatch(key) for pattern in (_ID_NAME, _MAYBE_ID_NAME, _INDEX_NAME))
+    patterns = _ID_NAME, _TEXT_NAME, _MAYBE_ID_NAME, _INDEX_NAME
+    return any(pattern.fullmatch(plain_name(name)) for pattern in patterns)
 
 
 def kind_of(cells: Sequence[str]) -> Kind:
     """Judge a column by most of its cells, so that one bad cell is an error and not a new kind."""
-    others = [cell for cell in cells if not is_number(cell)]
+    others = list(filterfalse(is_number, cells))
     numbers = len(cells) - len(others)
     others = [cell for cell in others if not is_missing(cell)]
     lists = sum(list_length(cell) > 0 for cell in others)
@@ -53,6 +55,11 @@ class Column:
     kind: Kind
     cells: Sequence[str]  # its first values, as text
     is_marked_index: bool = False
+
+    def __post_init__(self) -> None:
+        if self.key == "id" or _TEXT_NAME.fullmatch(self.key):
+            is_bare_list = self.kind == "list" and not self.cells[0].startswith("[")
+            self.kind = "text" if is_bare_list else self.kind  # an id such as "12 34"
 
     def __str__(self) -> str:
         return shown(self.name) if self.name else str(self.position + 1)
@@ -93,7 +100,7 @@ class Column:
 
     @cached_property
     def is_named_id(self) -> bool:
-        if _ID_NAME.fullmatch(self.key):
+        if _ID_NAME.fullmatch(self.key) or _TEXT_NAME.fullmatch(self.key):
             return self.kind != "list"
         return bool(_MAYBE_ID_NAME.fullmatch(self.key)) and self.could_be_ids and not self.is_index
 
@@ -234,7 +241,17 @@ def _guess_id(where: str, columns: Sequence[Column]) -> Column | None:
 
 def _rises(column: Column) -> bool:
     values = [value_of(cell) for cell in column.cells if is_number(cell)]
-    return all(low < high for low, high in zip(values, values[1:]))  # noqa: RUF007
+    return all(low < high for low, high in pairwise(values))
+
+
+def _leads_like_ids(vector: Sequence[Column]) -> bool:
+    """Whether the first of many columns of whole numbers is unlike the last."""
+    first, last = vector[0], vector[-1]
+    if len(first.key) > 2 and all(len(column.key) == 1 for column in vector[1:]):
+        return True
+    if len(first.cells) >= 3 and _rises(first) and (first.counts_rows or not _rises(last)):
+        return True
+    return len(first.cells) >= 20 and not last.is_distinct
 
 
 def _check_dimensions(where: str, choice: Choice, may_hold_ids: bool, lenient: bool) -> None:
@@ -256,9 +273,7 @@ def _check_dimensions(where: str, choice: Choice, may_hold_ids: bool, lenient: b
         if not column.is_distinct or (family and column.family == family):
             continue
         stands_out = len(whole) <= max(1, len(vector) // 10)
-        rises = column is vector[0] and rows >= 3 and _rises(column)
-        spread = column is vector[0] and rows >= 20 and not vector[-1].is_distinct
-        if not (stands_out or spread or (rises and (column.counts_rows or not _rises(vector[-1])))):
+        if not (stands_out or (column is vector[0] and _leads_like_ids(vector))):
             continue
         doubt = f"{where}: column {column} holds distinct whole numbers, as ids do"
         fix = f"give --id-column {column} if they are ids, or --no-id-column if not"
@@ -285,13 +300,13 @@ def choose(
         vector = _guess_vector(where, [column for column in columns if column is not id_column])
     used = {column.position for column in vector}
     rest = [c for c in columns if c.position not in used and c.kind != "list"]
-    rest = [column for column in rest if column.kind != "empty" or column.key == "id"]
     if options.id_column is None:
-        id_column = _guess_id(where, rest)
+        id_column = _guess_id(where, [c for c in rest if c.kind != "empty" or c.key == "id"])
     choice = Choice(id_column, vector)
     if options.columns is None and not choice.is_list:
         _check_dimensions(where, choice, options.id_column is None, lenient)
         left = [c for c in rest if c is not id_column and not (c.is_index or c.is_named_id)]
+        left = [column for column in left if column.name or column.kind != "empty"]
         if left and options.id_column is not False:
             message = f"{where}: left out {_names(left)}, as not a column of numbers"
             warnings.warn(f"{message}; --columns names the dimensions", stacklevel=2)

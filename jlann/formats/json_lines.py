@@ -1,12 +1,11 @@
 """JSON Lines: on each line an object, or a bare list of numbers."""
 
 import json
-import math
 import re
 from array import array
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from jlann.formats.columns import Choice, Column, Kind, choose, kind_of
 from jlann.formats.reading import Options, Rows, Vectors, shown
 from jlann.formats.records import LIST, FastParser, Layout
 from jlann.formats.sniffing import FEWEST_RECORDS, SAMPLE_CELLS, SAMPLE_RECORDS
-from jlann.formats.source import Peek, Text
+from jlann.formats.source import Text
 
 _STARTS = re.compile(rb'\s*(\{\s*"|\[\s*[-0-9.eE+]+\s*[],])')
 _DOCUMENT = re.compile(r"\s*(\[\s*[\[{]|[\[{]\s*$)")
@@ -25,15 +24,14 @@ _BARE = "vector"  # the key that a bare list is filed under
 _CUT_OUT = "\0"  # stands in for a list that the kernel reads
 _decode = json.JSONDecoder().decode
 
-Line = tuple[int, str]
-
 
 def is_json_lines(text: Text) -> bool:
-    line = next(_filled(text.peek()), (0, ""))[1].rstrip()
+    line = next(_first_lines(text), (0, ""))[1].rstrip()
     return bool(_STARTS.match(text.block)) and (line.endswith(("]", "}")) or "{" in line[:1])
 
 
-def _filled(lines: Text | Peek) -> Iterator[Line]:
+def _first_lines(text: Text) -> Iterator[tuple[int, str]]:
+    lines = text.peek()
     return ((lines.line, line) for line in lines if line and not line.isspace())
 
 
@@ -74,7 +72,7 @@ def _column(position: int, name: str, values: list[Any]) -> Column:
 def _choose(text: Text, options: Options) -> tuple[Choice, set[str]]:
     first: list[dict[str, Any]] = []
     size = start = 0
-    for number, line in islice(_filled(text.peek()), SAMPLE_RECORDS):
+    for number, line in islice(_first_lines(text), SAMPLE_RECORDS):
         try:
             first.append(_load(line))
         except CellError as error:
@@ -93,9 +91,6 @@ def _choose(text: Text, options: Options) -> tuple[Choice, set[str]]:
 
 
 def _field(record: dict[str, Any], name: str) -> Any:
-    if name not in record:  # keys may differ in case or padding from line to line
-        same = [key for key in record if key.strip().casefold() == name.strip().casefold()]
-        name = same[0] if len(same) == 1 else name
     if record.get(name) is None:
         raise CellError(f"{shown(name)} is {'null' if name in record else 'missing'}")
     return record[name]
@@ -134,7 +129,7 @@ class _Reader:
             raise CellError(f"the id {shown(json.dumps(id_))} is not a whole number or a name")
         return [id_]
 
-    def _vector(self, record: dict[str, Any]) -> Any:
+    def _vector(self, record: dict[str, Any]) -> list[float]:
         if self._is_list:
             values = _field(record, self._names[0])
             values = cells.number_list(values) if isinstance(values, str) else values
@@ -143,52 +138,72 @@ class _Reader:
             if len(values) != self.dim:
                 raise CellError(f"a list of {len(values)} values, where the first has {self.dim}")
         else:
-            if self._known is not None and len(record) > self.dim + bool(self._id_name):
-                for name in record.keys() - self._known:
-                    if type(record[name]) in (int, float):
-                        raise CellError(f"{shown(name)} is a number that the first lines lack")
-            values = list(map(record.get, self._names))
-        with suppress(TypeError, OverflowError):
-            row = array("f", values)
-            if math.isfinite(sum(row)):
-                return row
-        if not self._is_list:
+            for name in record.keys() - self._known if self._known else ():
+                if type(record[name]) in (int, float):
+                    raise CellError(f"{shown(name)} is a number that the first lines lack")
             values = [_field(record, name) for name in self._names]
         return list(map(_number, values))
 
-    def _read_plain(self, lines: list[Line], fast: FastParser) -> np.ndarray | None:
+    def _plain_lists(self, lines: list[str], fast: FastParser) -> tuple[Any, list[Any]]:
         """Hand the lists to the kernel, and only what surrounds them to the JSON parser."""
-        lists, found = [], []
+        lists, rests = [], []
+        for line in lines:
+            opening = self._opening.search(line)
+            start = opening.end() - 1 if opening else 0
+            end = line.find("]", start) + 1
+            lists.append(line[start:end])
+            rest = f'{line[:start]}"\\u0000"{line[end:]}'
+            rests.append(rest if start else f'{{"{_BARE}":{rest}}}')
+        loaded = _decode(f"[{','.join(rests)}]")
+        block = "\n".join([*lists, ""]).encode()
+        is_cut_out = set(map(itemgetter(self._names[0]), loaded)) == {_CUT_OUT}
+        if not is_cut_out or block.count(b",") != len(lines) * (self.dim - 1):
+            raise ValueError
+        parts, at = [], 0
+        while at < len(block):
+            at, rows, _ = fast.parse(block, at)
+            if not len(rows):
+                raise ValueError
+            parts.append(rows.copy())
+        return np.concatenate(parts), loaded
+
+    def _plain_values(self, lines: list[str]) -> tuple[Any, list[Any]]:
+        loaded = _decode(f"[{','.join(lines)}]")
+        values = list(map(itemgetter(*self._names), loaded))
+        if self._is_list or self.dim > 1:
+            if set(map(len, values)) != {self.dim}:
+                raise ValueError
+            values = list(chain.from_iterable(values))
+        rows = np.frombuffer(array("f", values), np.float32).reshape(-1, self.dim)
+        has_new_keys = self._known is not None and not self._known.issuperset(chain(*loaded))
+        if has_new_keys or not np.isfinite(rows).all():
+            raise ValueError
+        return rows, loaded
+
+    def _read_plain(self, lines: list[str]) -> np.ndarray | None:
+        """Read all the lines at once, or none if any is out of the ordinary."""
         try:
-            for _, line in lines:
-                opening = self._opening.search(line)
-                if not opening:
-                    return None
-                start, end = opening.end() - 1, line.find("]", opening.end()) + 1
-                rest = f'{line[:start]}"\\u0000"{line[end:]}'
-                record = _load(rest if start else f'{{"{_BARE}":{rest}}}')
-                if record.get(self._names[0]) != _CUT_OUT:
-                    return None
-                lists.append(line[start:end])
-                found += self._id(record)
-        except CellError:
+            fast = self._fast
+            rows, loaded = self._plain_lists(lines, fast) if fast else self._plain_values(lines)
+            found = [] if self._id_name is None else list(map(itemgetter(self._id_name), loaded))
+        except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
             return None
-        block = "\n".join([*lists, ""]).encode(errors="replace")
-        rows = fast.parse(block, 0)[1]
-        if len(rows) < len(lines) or block.count(b",") != len(lines) * (self.dim - 1):
+        if len(loaded) != len(lines) or not set(map(type, found)) <= {str, int} or "" in found:
             return None
         self.ids += found
         return rows
 
-    def read(self, lines: list[Line]) -> Any:
-        if self._fast and (plain := self._read_plain(lines, self._fast)) is not None:
+    def read_block(self) -> Any:
+        first_line, lines = self._text.line + 1, self._text.rest_of_block()
+        if (plain := self._read_plain(list(filter(str.strip, lines)))) is not None:
             return plain
         rows = []
-        for number, line in lines:
+        for number, line in enumerate(lines, first_line):
             try:
-                record = _load(line)
-                rows.append(self._vector(record))
-                self.ids += self._id(record)
+                if line.strip():
+                    record = _load(line.rstrip())
+                    rows.append(self._vector(record))
+                    self.ids += self._id(record)
             except CellError as error:
                 raise self._text.error(str(error), number) from None
         return rows
@@ -197,10 +212,9 @@ class _Reader:
 def read_json_lines(text: Text, options: Options) -> Vectors:
     choice, known = _choose(text, options)
     reader = _Reader(text, choice, known, guessed=options.columns is None)
-    lines, batch = _filled(text), min(max(1, records.BATCH_VALUES // reader.dim), 1024)
     with Rows(reader.dim) as rows:
-        while some := list(islice(lines, batch)):
-            rows.append(reader.read(some))
+        while text.refill():
+            rows.append(reader.read_block())
         vectors = rows.finish()
     if choice.id is None:
         return vectors, None

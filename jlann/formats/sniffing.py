@@ -16,6 +16,7 @@ from jlann.formats.source import Text
 SAMPLE_RECORDS = 200
 SAMPLE_CELLS = 10_000
 FEWEST_RECORDS = 12
+_CUT_LIST = re.compile(r"\s*\[\s*[-+]?[0-9.][-+0-9.eE]*")
 
 # Tells a vector's value from a number in prose: "0.2371", but not the "2.0" of "web 2.0".
 is_component = re.compile(
@@ -98,10 +99,6 @@ def is_title(row: list[str]) -> bool:
     return 2 * sum(map(_is_value, filled)) < len(filled) and not any(map(is_component, filled))
 
 
-def commonest(values: list[int]) -> int:
-    return Counter(values).most_common(1)[0][0]
-
-
 def _is_numbered_header(
     text: Text, record: Sampled, below: list[Sampled], numeric: list[int]
 ) -> bool:
@@ -152,7 +149,15 @@ def _pick_header(above: list[Sampled], numeric: list[int], width: int) -> Sample
     return candidates[0] if candidates else None
 
 
-def _names(text: Text, header: Sampled, rows: list[list[str]], width: int) -> list[str]:
+def _is_short_header(record: Sampled) -> bool:
+    """Whether a line narrower than the table is still a header, so that its rows are at fault."""
+    row = record.cells
+    if len(row) < 2 or is_comment(row[0]) or any(map(_is_value, row)):
+        return False
+    return any(map(is_id_name, row)) or not any(" " in cell for cell in row)
+
+
+def _names(header: Sampled, rows: list[list[str]], width: int) -> list[str]:
     names = [western(name).strip(cells.BLANKS + "\ufeff") for name in header.cells]
     if names[0] == "#" and len(names) > width:  # np.savetxt writes its header as a comment
         del names[0]
@@ -168,59 +173,68 @@ def _names(text: Text, header: Sampled, rows: list[list[str]], width: int) -> li
     return names
 
 
-def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
-    """Find the header and the first records, past any titles above them."""
-    records = sample(text, delimiter)
+def _find_data(text: Text, records: list[Sampled]) -> tuple[int, int, list[int]]:
+    """Return the first record with values, the table's width, and the columns that hold them."""
     valued = [record for record in records if any(map(_is_value, record.cells))]
     if not valued:
-        raise text.error(
-            "found no numbers here or below; is this a file of vectors?",
-            records[0].line if records else text.line + 1,
-        )
-    valued = [record for record in valued if not record.cells[0].startswith("# ")] or valued
-    width = commonest([len(record.cells) for record in valued])
+        line = records[0].line if records else text.line + 1
+        raise text.error("found no numbers here or below; is this a file of vectors?", line)
+    valued = [record for record in valued if record.cells[0][:2] not in ("#", "# ")] or valued
+    width = Counter(len(record.cells) for record in valued).most_common(1)[0][0]
     typical = [record.cells for record in valued if len(record.cells) == width][-FEWEST_RECORDS:]
     numeric = [p for p, column in enumerate(zip(*typical)) if kind_of(column) in ("number", "list")]
+    for at, record in enumerate(records):
+        row = record.cells
+        if len(row) >= width and not (is_comment(row[0]) and (len(row) > width or 0 in numeric)):
+            values = sum(_is_value(row[place]) for place in numeric)
+            if values and 2 * values >= len(numeric):
+                return at, width, numeric
+    return records.index(valued[0]), width, numeric
 
-    def is_data(row: list[str]) -> bool:
-        values = sum(_is_value(row[place]) for place in numeric if place < len(row))
-        if is_comment(row[0]) and (len(row) != width or 0 in numeric):
-            return False
-        return len(row) >= width and values > 0 and 2 * values >= len(numeric)
 
-    first = next((at for at, record in enumerate(records) if is_data(record.cells)), None)
-    first = records.index(valued[0]) if first is None else first
-    named = None if header is False else _pick_header(records[:first], numeric, width)
-    below = records[first + 1 :]
-    if header is None and named is None and delimiter != SPACE:
-        header = _is_numbered_header(text, records[first], below, numeric)
-    if header and named is None:
-        named = records[first]
-    if named is None:
-        start = next(
-            at
-            for at, record in enumerate(records)
-            if at == first
-            or not is_title(record.cells)
-            or (len(record.cells) == width and not is_comment(record.cells[0]))
-        )
-        names, records = None, records[start:]
-        line = first_data_line = records[0].line
-        # The last column may be one of text with gaps.
-        ragged = [r for r in records if len(r.cells) > width and not _is_value(r.cells[-1])]
-        width = len(ragged[0].cells) if ragged and ragged[0].width == records[0].width else width
-    else:
-        records = records[records.index(named) + 1 :]
-        names = _names(text, named, [record.cells for record in records], width)
-        width, line, first_data_line = len(names), named.line, named.last_line + 1
-    rows = [
+def _fitting(records: list[Sampled], width: int) -> list[list[str]]:
+    return [
         record.cells + [""] * (width - len(record.cells))
         for record in records
         if len(record.cells) <= width <= record.width
     ]
-    if not rows:
-        cause = f"{len(records[0].cells)} fields, where the header has {width}" if records else ""
-        raise text.error(
-            cause or "no vectors follow the header", records[0].line if records else line
-        )
-    return Head(names, rows, line, first_data_line)
+
+
+def _head_without_header(records: list[Sampled], first: int, width: int) -> Head:
+    def is_remark(row: list[str]) -> bool:
+        return is_title(row) and (len(row) != width or bool(is_comment(row[0])))
+
+    records = records[
+        next((at for at in range(first) if not is_remark(records[at].cells)), first) :
+    ]
+    for record in records:  # The last column may be one of text with gaps.
+        is_longer = len(record.cells) > width and record.width == records[0].width
+        if is_longer and not _is_value(record.cells[-1]) and not is_comment(record.cells[0]):
+            width = len(record.cells)
+    return Head(None, _fitting(records, width), records[0].line, records[0].line)
+
+
+def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
+    """Find the header and the first records, past any titles above them."""
+    records = sample(text, delimiter)
+    if records and delimiter == "," and any(map(_CUT_LIST.fullmatch, records[-1].cells)):
+        raise text.error("a list with commas needs quotes around it", records[-1].line)
+    first, width, numeric = _find_data(text, records)
+    named = None if header is False else _pick_header(records[:first], numeric, width)
+    if named is None and header is None and delimiter != SPACE:
+        if _is_numbered_header(text, records[first], records[first + 1 :], numeric):
+            named = records[first]
+        elif first and _is_short_header(records[first - 1]):
+            named = records[first - 1]
+    elif named is None and header:
+        named = records[first]
+    if named is None:
+        return _head_without_header(records, first, width)
+    records = records[records.index(named) + 1 :]
+    if not records:
+        raise text.error("no vectors follow the header", named.line)
+    names = _names(named, [record.cells for record in records], width)
+    if not (rows := _fitting(records, len(names))):
+        cause = f"{len(records[0].cells)} fields, where the header has {len(names)}"
+        raise text.error(cause, records[0].line)
+    return Head(names, rows, named.line, named.last_line + 1)

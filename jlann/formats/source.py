@@ -207,6 +207,11 @@ class Text:
         self.line += 1
         return _line(self.block[start : self.at])
 
+    def rest_of_block(self) -> list[str]:
+        lines = decoded(self.block[self.at :]).split("\n")[:-1]
+        self.at, self.line = len(self.block), self.line + len(lines)
+        return lines
+
     def skip_to(self, line: int) -> None:
         """Make `line` the next to be read."""
         while self.line < line - 1:

@@ -26,6 +26,12 @@ def _decimal_mark(text: Text, head: Head, choice: Choice, delimiter: str) -> str
             "save the file with decimal points and no thousands separator",
             head.first_data_line,
         )
+    if commas and len(choice.vector) == 1 and delimiter != ";":
+        raise text.error(
+            f"{commas[0]!r} could be one number or two; write lists in brackets, and decimals "
+            "with a point",
+            head.first_data_line,
+        )
     if len(commas) > points:
         return ","
     return "." if points or delimiter == "," else None

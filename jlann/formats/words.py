@@ -62,7 +62,7 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
     rows = [record.cells for record in data if len(record.cells) > dim]
     numbers = [row[0] for row in rows if is_number(row[0]) or row[0].lower() in cells.MISSING]
     has_tokens = 2 * len(numbers) <= len(rows) or (
-        len(numbers) < len(rows) and all(number.isalnum() for number in numbers)
+        len(numbers) < len(rows) and not any("." in number for number in numbers)
     )
     if not has_tokens and (suffix != ".vec" or not all(map(str.isdigit, numbers))):
         return None
@@ -121,7 +121,8 @@ def read_word_text(text: Text, file: WordFile) -> Vectors:
     vectors, tokens = read_records(text, layout, lambda line: _parse(line, layout))
     if file.promised not in (None, len(vectors)):
         raise FormatError(
-            f"{where}: the header promises {file.promised:,} vectors, but there are {len(vectors):,}"
+            f"{where}: the header promises {file.promised:,} vectors, "
+            f"but there are {len(vectors):,}"
         )
     return vectors, ids.strings(ids.mended_in(text, tokens, tokens=True))
 
