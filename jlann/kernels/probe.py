@@ -1,0 +1,158 @@
+"""Chooses the cells for a query, and scans them for candidates."""
+
+import math
+
+import numpy as np
+
+from jlann.kernels.codes import LIFT, ROW, estimate, factor_at, margin
+from jlann.kernels.jit import inline, inner
+from jlann.kernels.lanes import LANES, first_bit, load, not_above, prefetch, spread, store
+from jlann.kernels.lists import SIZE_MASK
+from jlann.kernels.query import QUEUE, Probe, is_allowed, is_present
+from jlann.kernels.rerank import settle
+from jlann.kernels.route import centre_gap, count_within, pick_smallest, prefetch_centre
+from jlann.kernels.scan import LINE
+
+# How quickly a query gives up on cells that score worse than its best. See `Plan.reach`.
+STEEPNESS = 7.0
+SLACK = 1e-5  # of the squared lengths involved: room for float32 rounding
+MOST_HIDDEN = 64  # times k; past it, the cells near the query say little about the answer
+_AHEAD = 3  # blocks
+
+
+@inner
+def _take_candidates(probe: Probe, block: int, mask: int) -> None:
+    blocks, job = probe.stored.lists.blocks, probe.job
+    rows = blocks.rows[factor_at(blocks, block, ROW) :]
+    lanes, lows, candidates = probe.lanes, probe.lows, probe.candidates
+    is_filtered = job.only.given or job.exclude.given
+    pending = probe.pending
+    while mask:
+        lane = first_bit(mask)
+        mask &= mask - 1
+        row = np.int64(rows[lane])
+        if not is_present(probe, row):
+            continue
+        if is_filtered and not is_allowed(probe, row):
+            if probe.hidden > MOST_HIDDEN * job.k or job.plan.filtered_probes == 0.0:
+                continue
+            row = np.int64(-1)
+        lows[pending], candidates[pending] = lanes[lane], row
+        pending += 1
+        if pending >= probe.trigger:
+            probe.pending = pending
+            settle(probe, np.float64(lanes[LANES + lane]), False)
+            pending = probe.pending
+            mask &= not_above(load(lanes, 0), probe.limit)
+    probe.pending = pending
+
+
+@inner
+def scan_queue(probe: Probe, is_cold: bool) -> None:
+    """Scan the queued blocks, fetching ahead unless another query has just read them."""
+    blocks, plan, tables = probe.stored.lists.blocks, probe.job.plan, probe.tables
+    queue, count, stride = probe.queue, probe.queued, blocks.stride
+    rounding, shrink, square = plan.rounding * tables.rounding, plan.shrink, probe.router.square
+    for at in range(-_AHEAD if is_cold else 0, count):
+        if is_cold and at + _AHEAD < count:
+            start = (queue[at + _AHEAD] >> 5) * stride * LINE
+            for line in range(stride):
+                prefetch(blocks.codes, start + line * LINE)
+        if at < 0:
+            continue
+        block, gap = queue[at] >> 5, probe.queue_gaps[at]
+        margins = margin(blocks, block, 2 * plan.spread * math.sqrt(gap), rounding)
+        if rounding > 0.0:
+            margins = margins + SLACK * (square + gap)
+        lows = estimate(blocks, block, tables) + gap - margins
+        if shrink < 1.0:
+            lifts = load(blocks.factors, factor_at(blocks, block, LIFT))
+            margins = margins + (lows + lifts) * (1.0 - shrink)
+            lows = (lows + lifts) * shrink - lifts
+        mask = not_above(lows, probe.limit) & ((1 << (queue[at] & 31)) - 1)
+        if mask:
+            store(probe.lanes, 0, lows)
+            store(probe.lanes, LANES, margins)
+            _take_candidates(probe, block, mask)
+    probe.queued = 0
+
+
+@inner
+def enqueue(probe: Probe, block: int, entries: int, gap: float) -> None:
+    while entries > 0:
+        if probe.queued == QUEUE:
+            scan_queue(probe, True)
+        probe.queue[probe.queued] = (block << 5) | min(entries, LANES)
+        probe.queue_gaps[probe.queued] = gap
+        probe.queued += 1
+        block, entries = block + 1, entries - LANES
+
+
+@inline
+def _cut_off(probe: Probe, probes: int, reach: float, nearest: int) -> float:
+    """The worst score that earns a scan, going by the cells measured so far."""
+    scores, count, best = probe.scores, probe.measured, np.float64(probe.scores[nearest])
+    if count < probes:
+        return np.inf
+    unit = (probe.gaps[nearest] + 1e-30) / STEEPNESS
+    low, high = best, best + unit * reach
+    if probes > 1:
+        for at in range(count):
+            high = max(high, scores[at])
+    for _ in range(32 if probes > 1 else 8):
+        middle = 0.5 * (low + high)
+        rank = count_within(scores, count, middle)
+        if rank <= probes or math.log(rank) + (middle - best) / unit <= reach:
+            low = middle
+            if rank == probes and reach == 0.0:
+                break
+        else:
+            high = middle
+    return high if count == probes and reach == 0.0 else low
+
+
+@inner
+def probe_cells(probe: Probe, probes: int, reach: float) -> int:
+    """Scan the cells that `probes` and `reach` call for, and return how many that is in all."""
+    stored, router = probe.stored, probe.router
+    centres, picked, scores, waiting = stored.centres, router.picked, probe.scores, probe.waiting
+    wanted, cut, nearest = max(probes, probe.job.plan.expected) + 3, np.inf, 0
+    for at in range(probe.measured):
+        nearest = at if scores[at] < scores[nearest] else nearest
+    while True:
+        count = pick_smallest(router.guesses, centres.count, wanted, cut, picked)
+        for at in range(-2, count):
+            if at + 2 < count:
+                prefetch_centre(centres, np.int64(picked[at + 2]), len(router.point))
+            if at >= 0:
+                cell, place = np.int64(picked[at]), probe.measured + at
+                prefetch(stored.lists.spans, cell)
+                gap = centre_gap(centres, cell, router.point)
+                router.guesses[cell] = np.inf
+                probe.cells[place], probe.gaps[place] = cell, gap
+                scores[place] = waiting[place] = gap + stored.biases[cell]
+                nearest = place if scores[place] < scores[nearest] else nearest
+        probe.measured += count
+        store(scores, probe.measured, spread(np.inf))
+        if count == 0 and cut < np.inf:
+            break
+        cut = _cut_off(probe, probes, reach, nearest)
+        if count == 0:
+            break
+        wanted *= 2
+
+    # Nearest first, roughly, so that the limit tightens early.
+    store(waiting, probe.measured, spread(np.inf))
+    wanted = 3
+    while True:
+        count = pick_smallest(waiting, probe.measured, wanted, cut, picked)
+        if count == 0:
+            break
+        for at in range(count):
+            place = np.int64(picked[at])
+            waiting[place] = np.inf
+            span = stored.lists.spans[probe.cells[place]]
+            enqueue(probe, span >> 32, span & SIZE_MASK, np.float64(probe.gaps[place]))
+        wanted *= 6
+    scan_queue(probe, True)
+    return max(probes, count_within(scores, probe.measured, cut))

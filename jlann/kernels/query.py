@@ -1,0 +1,169 @@
+"""What a search kernel is given, and the state that it keeps for one query."""
+
+import numpy as np
+
+from jlann.kernels.codes import Tables, new_tables
+from jlann.kernels.jit import inline
+from jlann.kernels.lanes import LANES
+from jlann.kernels.lists import Lists
+from jlann.kernels.route import Centres, Router, floats, new_router
+from jlann.kernels.rows import Rows, padded
+from jlann.kernels.space import Space
+from jlann.kernels.structs import F32, F64, I32, I64, U8, Struct
+
+ORIGINALS, POINTS, ESTIMATES = range(3)
+QUEUE = 256  # blocks
+
+
+class Stored(Struct):
+    """An index. A search sees only its first rows and first removals, as many as it is told."""
+
+    space: Space
+    centres: Centres
+    biases: F32  # added to a cell's squared distance to make its score
+    lists: Lists
+    originals: Rows
+    points: F32  # for 32 bits: each row's point, followed by its lift
+    keys: I64  # each row's id
+    removals: I32  # 0, or the row's place in the order of removal, from 1
+
+
+class Plan(Struct):
+    """How hard to look."""
+
+    ranks_by: int  # ORIGINALS, POINTS or ESTIMATES
+    exact: bool  # measure every row, and use no code
+    sweep: bool  # after the nearest cells, scan all that no sure bound rules out
+    probes: int  # cells to scan at least
+    reach: float  # and more of them, while log(rank) + STEEPNESS × relative score is below this
+    expected: int  # cells that this usually comes to
+    filtered_probes: float  # if not 0, scan more when a filter hides near rows
+    caution: float  # standard deviations by which the router's guesses are lowered
+    spread: float  # of each entry's error, the share that its bound allows for
+    rounding: float  # the same for the tables' rounding
+    shrink: float  # one over the most that the projection may stretch a squared distance
+    skip_copies: bool
+
+
+class RowSets(Struct):
+    """A set of rows for each query, or one for all: sorted, or as a byte for each row."""
+
+    given: bool
+    starts: I64
+    rows: I32
+    mask: U8
+
+
+class Job(Struct):
+    """A batch of queries, and room for the answers."""
+
+    plan: Plan
+    k: int
+    radius: float  # squared for l2
+    queries: Rows
+    only: RowSets
+    exclude: RowSets
+    few: int  # up to this many allowed rows are measured directly
+    as_rows: bool  # answer with row numbers in place of ids
+    ids: I64
+    distances: F32
+
+
+class Probe(Struct):
+    """The search for one query. Several, linked by `next`, sweep the cells together."""
+
+    next: "Probe"
+    router: Router
+    tables: Tables
+    # Set for each query.
+    stored: Stored
+    job: Job
+    query: int
+    rows: int
+    removed: int
+    finished: bool
+    key_shift: float  # key = key_shift + key_gain × distance
+    key_gain: float
+    # Cells that were measured. A scanned one has an infinite score in `waiting`.
+    measured: int
+    cells: I32
+    gaps: F32
+    scores: F32
+    waiting: F32
+    gap: float  # of the cell being swept; negative if it is skipped
+    # Blocks to scan.
+    queued: int
+    queue: I64  # block << 5 | entries in it
+    queue_gaps: F32
+    lanes: F32
+    # Candidates, each with the lower bound of its key. A row that a filter hides is held as -1.
+    pending: int
+    trigger: int  # settle when this many are pending
+    hidden: int
+    lows: F32
+    candidates: I32
+    picked: I32
+    # The best so far, as a heap with the worst on top.
+    found: int
+    limit: float  # the key to beat
+    best: F64
+    best_rows: I32
+
+
+def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None) -> Probe:
+    cells, bits = padded(stored.centres.count) + LANES, stored.lists.blocks.bits
+    router = new_router(stored.space, queries, stored.centres.count)
+    candidates = padded(2048 + 8 * k)
+    return Probe(
+        next=after,
+        router=router,
+        tables=router.tables if bits == 1 else new_tables(stored.space.width, bits),
+        cells=np.zeros(cells, np.int32),
+        gaps=floats(cells),
+        scores=floats(cells),
+        waiting=floats(cells),
+        queue=np.zeros(QUEUE, np.int64),
+        queue_gaps=floats(QUEUE),
+        lanes=floats(2 * LANES),
+        lows=floats(candidates + LANES),
+        candidates=np.zeros(candidates + LANES, np.int32),
+        picked=np.zeros(candidates + LANES, np.int32),
+        best=np.zeros(k),
+        best_rows=np.zeros(k, np.int32),
+    )
+
+
+@inline
+def set_span(sets: RowSets, query: int) -> tuple[int, int]:
+    at = query if len(sets.starts) > 2 else 0
+    return sets.starts[at], sets.starts[at + 1]
+
+
+@inline
+def _holds(sets: RowSets, query: int, row: int) -> bool:
+    if len(sets.mask):
+        return sets.mask[row] != 0
+    low, stop = set_span(sets, query)
+    high = stop
+    while low < high:
+        middle = (low + high) >> 1
+        if sets.rows[middle] < row:
+            low = middle + 1
+        else:
+            high = middle
+    return low < stop and sets.rows[low] == row
+
+
+@inline
+def is_present(probe: Probe, row: int) -> bool:
+    if not 0 <= row < probe.rows:
+        return False
+    return probe.removed == 0 or not 0 < probe.stored.removals[row] <= probe.removed
+
+
+@inline
+def is_allowed(probe: Probe, row: int) -> bool:
+    only, exclude = probe.job.only, probe.job.exclude
+    if only.given and not _holds(only, probe.query, row):
+        return False
+    return not (exclude.given and _holds(exclude, probe.query, row))

@@ -1,0 +1,162 @@
+"""Finding the cells near a point.
+
+The centres have 1-bit codes of their own. One scan of those guesses every centre's distance, and
+only the promising centres are then measured.
+"""
+
+import math
+
+import numpy as np
+
+from jlann.kernels.codes import Blocks, Tables, aligned, estimate, fill_tables, margin, new_tables
+from jlann.kernels.jit import inline, inner
+from jlann.kernels.lanes import (
+    LANES,
+    Lanes,
+    count_bits,
+    first_bit,
+    load,
+    lowest,
+    minimum,
+    not_above,
+    prefetch,
+    spread,
+    store,
+    total,
+)
+from jlann.kernels.rows import Rows, Vector, new_vector, padded
+from jlann.kernels.space import Space
+from jlann.kernels.structs import F32, I8, I32, Struct
+
+LARGEST = 3e38  # below infinity, which marks a value as taken
+
+
+class Centres(Struct):
+    """Centres as bytes times a step, with codes; or as floats, all of which get measured."""
+
+    count: int
+    levels: I8
+    steps: F32
+    blocks: Blocks
+    floats: F32
+
+
+class Router(Struct):
+    """One thread's room for placing a vector and routing it."""
+
+    vector: Vector
+    work: F32
+    point: F32
+    square: float  # of the point
+    tables: Tables
+    guesses: F32
+    picked: I32
+
+
+def floats(size: int) -> F32:
+    return aligned(4 * size).view(np.float32)
+
+
+def new_router(space: Space, rows: Rows, cells: int) -> Router:
+    return Router(
+        vector=new_vector(rows),
+        work=floats(space.linear.dim if len(space.linear.kept) else 0),
+        point=floats(space.width),
+        tables=new_tables(space.width, 1),
+        guesses=floats(padded(cells)),
+        picked=np.zeros(padded(cells), np.int32),
+    )
+
+
+@inline
+def load_centre(centres: Centres, cell: int, width: int, at: int) -> Lanes:
+    if len(centres.floats):
+        return load(centres.floats, cell * width + at)
+    return load(centres.levels, cell * width + at) * centres.steps[cell]
+
+
+@inline
+def prefetch_centre(centres: Centres, cell: int, width: int) -> None:
+    for at in range(0, min(width, len(centres.levels)), 64):
+        prefetch(centres.levels, cell * width + at)
+
+
+@inner
+def centre_gap(centres: Centres, cell: int, point: F32) -> float:
+    """The squared distance from a point to a centre."""
+    width = len(point)
+    first = second = spread(0.0)
+    for at in range(0, width, 2 * LANES):
+        a = load(point, at) - load_centre(centres, cell, width, at)
+        b = load(point, at + LANES) - load_centre(centres, cell, width, at + LANES)
+        first = first + a * a
+        second = second + b * b
+    return total(first + second)
+
+
+@inner
+def guess_gaps(centres: Centres, router: Router, caution: float) -> None:
+    """Guess the squared distance to every centre, low by `caution` standard deviations."""
+    point, guesses, tables = router.point, router.guesses, router.tables
+    squares = spread(0.0)
+    for at in range(0, len(point), LANES):
+        squares = squares + load(point, at) * load(point, at)
+    router.square = square = total(squares)
+    fill_tables(point, tables)
+    if len(centres.floats):
+        for cell in range(centres.count):
+            guesses[cell] = centre_gap(centres, cell, point)
+    else:
+        blocks, reach = centres.blocks, 2 * caution * math.sqrt(square / len(point))
+        for block in range(len(guesses) // LANES):
+            low = estimate(blocks, block, tables) + square - margin(blocks, block, reach, 0.0)
+            store(guesses, block * LANES, low)
+    for at in range(centres.count, len(guesses)):
+        guesses[at] = np.inf
+
+
+@inline
+def count_within(values: F32, count: int, cut: float) -> int:
+    found = 0
+    for at in range(0, count, LANES):
+        found += count_bits(not_above(load(values, at), cut))
+    return found
+
+
+@inner
+def pick_smallest(values: F32, count: int, wanted: int, ceiling: float, picked: I32) -> int:
+    """List the places of about `wanted` of the smallest values up to `ceiling`, in no order.
+
+    `values` holds inf from `count` to the next whole lane. Halving a cut-off and counting with
+    vector instructions is several times quicker than a heap or a sort.
+    """
+    least = spread(np.inf)
+    negated_most = spread(np.inf)
+    for at in range(0, count, LANES):
+        some = load(values, at)
+        least = minimum(some, least)
+        negated_most = minimum(some * 0.0 - some, negated_most)  # inf turns to NaN, and is passed
+    low, cut = lowest(least), ceiling if ceiling < LARGEST else LARGEST
+    cut = min(cut, -lowest(negated_most))
+    if wanted <= LANES:
+        cut = min(cut, -lowest(0.0 - least))
+    found = count_within(values, count, cut)
+    for _ in range(40):
+        middle = 0.5 * (low + cut)
+        if found <= wanted + wanted // 4 or not middle < cut:
+            break
+        within = count_within(values, count, middle)
+        if within >= wanted:
+            cut, found = middle, within
+        else:
+            low = middle
+    found = 0
+    for start in range(0, count, 4 * LANES):
+        mask = 0
+        for at in range(start, min(start + 4 * LANES, count), LANES):
+            mask |= not_above(load(values, at), cut) << (at - start)
+        while mask:
+            picked[found] = start + first_bit(mask)
+            found += 1
+            mask &= mask - 1
+    return found

@@ -1,0 +1,220 @@
+"""A whole search: place the query, probe the nearest cells, sweep the rest if asked, re-rank."""
+
+import math
+
+import numpy as np
+
+from jlann.kernels.codes import estimate, fill_tables, margin
+from jlann.kernels.jit import Kernel, inline, inner
+from jlann.kernels.lanes import LANES, load, store
+from jlann.kernels.lists import SIZE_MASK
+from jlann.kernels.probe import MOST_HIDDEN, SLACK, enqueue, probe_cells, scan_queue
+from jlann.kernels.query import ORIGINALS, Job, Probe, Stored, is_allowed, is_present, set_span
+from jlann.kernels.rerank import distance_of, offer, settle, write_answer
+from jlann.kernels.route import centre_gap, guess_gaps
+from jlann.kernels.rows import COSINE, L2, prefetch_row, take_row
+from jlann.kernels.space import gain_of, place
+from jlann.kernels.structs import F32, I64, Struct
+
+_TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
+_TILE_ROWS = 16
+
+
+@inner
+def _begin(probe: Probe) -> None:
+    """Place a query whose row has been taken, and guess every cell's score."""
+    stored, job, router = probe.stored, probe.job, probe.router
+    space, vector = stored.space, router.vector
+    gain = gain_of(space, vector, True)
+    if space.metric == L2:
+        probe.key_shift, probe.key_gain = 0.0, gain * gain
+    elif space.metric == COSINE:
+        probe.key_shift, probe.key_gain = 0.0 if gain > 0.0 else -1.0, 2.0
+    else:
+        probe.key_shift, probe.key_gain = 1.0 if gain > 0.0 else 0.0, 2.0 * gain * space.scale
+    probe.limit = probe.key_shift + probe.key_gain * job.radius if job.radius < np.inf else np.inf
+    probe.found = probe.pending = probe.hidden = probe.measured = probe.queued = 0
+    probe.trigger = min(16 * job.k + 128, len(probe.lows) - LANES)
+    if job.plan.exact:
+        return
+    place(space, job.queries, vector, gain, router.work, router.point)
+    guess_gaps(stored.centres, router, job.plan.caution)
+    for at in range(0, len(router.guesses), LANES):
+        store(router.guesses, at, load(router.guesses, at) + load(stored.biases, at))
+    if probe.tables.bits != 1:
+        fill_tables(router.point, probe.tables)
+
+
+@inner
+def _measure_row(probe: Probe, row: int) -> None:
+    if is_present(probe, row) and is_allowed(probe, row):
+        offer(probe, distance_of(probe, row, 0.0), row)
+
+
+@inline
+def _measure_few(probe: Probe) -> bool:
+    """Measure the allowed rows directly, if they are few."""
+    job = probe.job
+    if not job.only.given or len(job.only.mask) or job.plan.ranks_by != ORIGINALS:
+        return False
+    start, stop = set_span(job.only, probe.query)
+    if stop - start > job.few and not job.plan.exact:
+        return False
+    for at in range(start, stop):
+        prefetch_row(probe.stored.originals, np.int64(job.only.rows[min(at + 3, stop - 1)]))
+        _measure_row(probe, np.int64(job.only.rows[at]))
+    return True
+
+
+@inline
+def _probe_nearest(probe: Probe) -> bool:
+    """Scan the nearest cells, and say whether that answers the query."""
+    plan, k, cells = probe.job.plan, probe.job.k, probe.stored.centres.count
+    if plan.sweep and plan.probes >= cells:
+        return False
+    probes, reach, first = plan.probes, plan.reach, 0
+    while True:
+        scanned = probe_cells(probe, probes, reach)
+        if plan.sweep:
+            settle(probe, 0.0, False)
+            return False
+        settle(probe, 0.0, True)
+        if scanned >= cells:
+            return True
+        # With h rows hidden before it, the k-th allowed row lies about as deep as the (k + h)-th.
+        first = first or scanned
+        usual = first if 2 * probe.hidden <= k else max(first, plan.filtered_probes)
+        probes, reach = int(usual * (1 + probe.hidden / k) + 0.5), 0.0
+        if probe.found < k:
+            probes = max(probes, 2 * scanned)
+        if probes <= scanned:
+            return True
+        if probe.hidden > MOST_HIDDEN * k or (plan.filtered_probes > 0.0 and 4 * probes > cells):
+            return False
+        probes = min(probes, cells)
+
+
+@inline
+def _enter_cell(probe: Probe, cell: int) -> None:
+    """Set `probe.gap`, which is negative if the cell was scanned or surely holds no answer."""
+    stored, router = probe.stored, probe.router
+    probe.gap = -1.0
+    if not probe.finished and router.guesses[cell] == 0.0:
+        gap = centre_gap(stored.centres, cell, router.point)
+        outside = max(math.sqrt(gap) - math.sqrt(stored.lists.radii[cell]), 0.0)
+        lift = stored.lists.lifts[cell]
+        low = probe.job.plan.shrink * outside**2 - lift - SLACK * (router.square + gap + lift)
+        if not low > probe.limit:
+            probe.gap = gap
+
+
+@inline
+def _sweep(group: Probe, size: int) -> None:
+    """Scan every entry in its home cell, a tile at a time for all the queries of a group."""
+    lists = group.stored.lists
+    probe = group
+    for _ in range(size):
+        guesses = probe.router.guesses
+        for cell in range(len(guesses)):
+            guesses[cell] = 0.0
+        for at in range(probe.measured):
+            guesses[probe.cells[at]] = 1.0 if probe.waiting[at] == np.inf else 0.0
+        probe.hidden = MOST_HIDDEN * probe.job.k + 1  # no need to count any more
+        probe = probe.next
+    tile = max(1, _TILE_LINES // lists.blocks.stride)
+    for cell in range(len(lists.spans)):
+        span = lists.spans[cell]
+        entries = min(span & SIZE_MASK, lists.homes[cell])
+        for block in range(0, (entries + LANES - 1) // LANES, tile):
+            probe = group
+            for _ in range(size):
+                if block == 0:
+                    _enter_cell(probe, cell)
+                if probe.gap >= 0.0:
+                    count = min(entries - block * LANES, tile * LANES)
+                    enqueue(probe, (span >> 32) + block, count, probe.gap)
+                    if size > 1:
+                        scan_queue(probe, False)
+                probe = probe.next
+
+
+@Kernel
+def search(
+    stored: Stored,
+    rows: int,
+    removed: int,
+    job: Job,
+    group: Probe,
+    size: int,
+    start: int,
+    stop: int,
+) -> int:
+    """Answer queries `start` to `stop`, `size` at a time. Returns the first that is not finite, or -1."""
+    for first in range(start, stop, size):
+        members, probe, all_finished = min(size, stop - first), group, True
+        for query in range(first, first + members):
+            probe.stored, probe.job, probe.query = stored, job, query
+            probe.rows, probe.removed = rows, removed
+            take_row(job.queries, query, probe.router.vector)
+            if not probe.router.vector.square < np.inf:
+                return query
+            _begin(probe)
+            probe.finished = _measure_few(probe) or (not job.plan.exact and _probe_nearest(probe))
+            all_finished = all_finished and probe.finished != 0
+            probe = probe.next
+        if job.plan.exact:
+            for tile in range(0, 0 if all_finished else rows, _TILE_ROWS):
+                probe = group
+                for _ in range(members):
+                    for row in range(tile, 0 if probe.finished else min(tile + _TILE_ROWS, rows)):
+                        _measure_row(probe, row)
+                    probe = probe.next
+        elif not all_finished:
+            _sweep(group, members)
+        probe = group
+        for _ in range(members):
+            if not probe.finished:
+                scan_queue(probe, True)
+                settle(probe, 0.0, True)
+            write_answer(probe)
+            probe = probe.next
+    return -1
+
+
+class Evidence(Struct):
+    """How queries see each cell and some chosen entries: what calibration needs to know."""
+
+    places: I64  # of the entries, for each query; -1 for none
+    cells: I64  # of those entries
+    gaps: F32  # for each query and cell
+    guesses: F32  # of the scores, with no caution
+    deviations: F32  # of the guesses
+    estimates: F32  # for each query and entry
+    margins: F32  # for one standard deviation
+    keys: F32  # for each query: key_shift and key_gain
+
+
+@Kernel
+def explain(stored: Stored, job: Job, probe: Probe, start: int, stop: int, out: Evidence) -> None:
+    blocks, router, count = stored.lists.blocks, probe.router, stored.centres.count
+    each, unit = len(out.places) // (len(out.keys) // 2), 1.0 / math.sqrt(stored.space.width)
+    for query in range(start, stop):
+        probe.stored, probe.job = stored, job
+        take_row(job.queries, query, router.vector)
+        _begin(probe)
+        out.keys[2 * query], out.keys[2 * query + 1] = probe.key_shift, probe.key_gain
+        gaps, guesses = out.gaps[query * count :], out.guesses[query * count :]
+        for cell in range(count):
+            gaps[cell] = centre_gap(stored.centres, cell, router.point)
+            guesses[cell] = router.guesses[cell]
+        guess_gaps(stored.centres, router, 1.0)
+        for cell in range(count):
+            lowered = router.guesses[cell] + stored.biases[cell]
+            out.deviations[query * count + cell] = guesses[cell] - lowered
+        for at in range(query * each, (query + 1) * each):
+            if out.places[at] >= 0:
+                block, lane, gap = out.places[at] >> 4, out.places[at] & 15, gaps[out.cells[at]]
+                reach, rounding = 2 * unit * math.sqrt(gap), unit * probe.tables.rounding
+                store(probe.lanes, 0, estimate(blocks, block, probe.tables) + gap)
+                store(probe.lanes, LANES, margin(blocks, block, reach, rounding))
+                out.estimates[at], out.margins[at] = probe.lanes[lane], probe.lanes[LANES + lane]

@@ -1,0 +1,165 @@
+"""Named bundles of arrays and numbers that reach a kernel as one pointer.
+
+Numba spends about 0.1 µs on each array argument of each call, and a whole query has only a few
+microseconds to spare. A `Struct` is packed once. It also hides whether an array is read-only, so
+built, loaded and mapped indexes share one compiled kernel.
+"""
+
+import struct
+from typing import Any, ClassVar, TypeAlias, get_args, get_origin, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, models, register_model, unbox
+from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import from_dtype
+
+U8: TypeAlias = np.ndarray[Any, np.dtype[np.uint8]]
+I8: TypeAlias = np.ndarray[Any, np.dtype[np.int8]]
+U16: TypeAlias = np.ndarray[Any, np.dtype[np.uint16]]
+I32: TypeAlias = np.ndarray[Any, np.dtype[np.int32]]
+I64: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
+F32: TypeAlias = np.ndarray[Any, np.dtype[np.float32]]
+F64: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
+
+_WORD = ir.IntType(64)
+
+
+def is_array(hint: Any) -> bool:
+    return get_origin(hint) is np.ndarray
+
+
+def _scalar_of(hint: Any) -> type:
+    return get_args(get_args(hint)[1])[0]
+
+
+_DTYPES = {hint: np.dtype(_scalar_of(hint)) for hint in (U8, I8, U16, I32, I64, F32, F64)}
+
+
+def check_array(array: np.ndarray, hint: Any) -> np.ndarray:
+    """Return a flat view of an array that a kernel can safely take as `hint`."""
+    if array.dtype != _DTYPES[hint] or not array.flags.c_contiguous:
+        raise TypeError(f"a kernel needs a contiguous {_DTYPES[hint]} array; got {array.dtype}")
+    return array.reshape(-1)
+
+
+class Struct:
+    """Subclasses list their fields as annotations: int, bool, float, a flat array or a Struct.
+
+    A field that is not given is zero or empty. Kernels may assign to numbers, but Python sees
+    only what they write into arrays.
+    """
+
+    _layouts: ClassVar[dict[type, dict[str, tuple[int, Any]]]] = {}
+
+    @classmethod
+    def layout(cls) -> dict[str, tuple[int, Any]]:
+        """Each field's place, in 64-bit words, and its annotation. An array takes two words."""
+        if cls not in cls._layouts:
+            fields, at = {}, 0
+            for name, hint in get_type_hints(cls).items():
+                if not name.startswith("_"):
+                    fields[name] = (at, hint)
+                    at += 2 if is_array(hint) else 1
+            cls._layouts[cls] = fields
+        return cls._layouts[cls]
+
+    def __init__(self, **values: Any) -> None:
+        words: list[Any] = []
+        codes = ""
+        for name, (_, hint) in self.layout().items():
+            value = values.pop(name, None)
+            if hint in (int, bool, float):
+                value = hint(value or 0)
+                words.append(value)
+                codes += "d" if hint is float else "q"
+            elif hint in _DTYPES:
+                value = np.empty(0, _DTYPES[hint]) if value is None else check_array(value, hint)
+                words += [value.ctypes.data if value.size else 0, value.size]
+                codes += "Qq"
+            else:
+                words.append(value.address if value else 0)
+                codes += "Q"
+            setattr(self, name, value)  # which also keeps the memory alive
+        if values:
+            raise TypeError(f"{type(self).__name__} has no field {next(iter(values))!r}")
+        self._words = np.frombuffer(struct.pack(codes, *words), np.int64).copy()
+        self.address = self._words.ctypes.data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Addresses mean nothing in another process, so a copy is packed afresh.
+        return _repack, (type(self), {name: getattr(self, name) for name in self.layout()})
+
+
+def _repack(kind: type[Struct], values: dict[str, Any]) -> Struct:
+    return kind(**values)
+
+
+class StructType(types.Type):
+    def __init__(self, kind: type[Struct]) -> None:
+        self.kind = kind
+        super().__init__(f"{kind.__module__}.{kind.__name__}")
+
+
+def numba_type(hint: Any) -> types.Type:
+    if is_array(hint):
+        return types.Array(from_dtype(_DTYPES[hint]), 1, "C")
+    if issubclass(hint, Struct):
+        return StructType(hint)
+    return types.float64 if hint is float else types.int64
+
+
+@register_model(StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: StructType) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@infer_getattr
+class _StructFields(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, kind: StructType, name: str) -> types.Type:
+        return numba_type(kind.kind.layout()[name][1])
+
+
+def _slot(builder: Any, words: Any, at: int, held: ir.Type) -> Any:
+    return builder.bitcast(builder.gep(words, [_WORD(at)]), held.as_pointer())
+
+
+@lower_getattr_generic(StructType)
+def _read_field(context: Any, builder: Any, kind: StructType, words: Any, name: str) -> Any:
+    at, hint = kind.kind.layout()[name]
+    field = numba_type(hint)
+    if not is_array(hint):
+        return builder.load(_slot(builder, words, at, context.get_value_type(field)))
+    array = context.make_array(field)(context, builder)
+    item_size = _WORD(_DTYPES[hint].itemsize)
+    populate_array(
+        array,
+        data=builder.load(_slot(builder, words, at, array.data.type)),
+        shape=[builder.load(_slot(builder, words, at + 1, _WORD))],
+        strides=[item_size],
+        itemsize=item_size,
+        meminfo=None,
+    )
+    return array._getvalue()
+
+
+@lower_setattr_generic(StructType)
+def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    at, hint = signature.args[0].kind.layout()[name]
+    value = context.cast(builder, values[1], signature.args[1], numba_type(hint))
+    builder.store(value, _slot(builder, values[0], at, value.type))
+
+
+@unbox(StructType)
+def _unbox(kind: StructType, instance: Any, context: Any) -> NativeValue:
+    address = context.pyapi.object_getattr_string(instance, "address")
+    pointer = context.pyapi.long_as_voidptr(address)
+    context.pyapi.decref(address)
+    words = context.builder.bitcast(pointer, _WORD.as_pointer())
+    return NativeValue(words, is_error=context.pyapi.c_api_error())
