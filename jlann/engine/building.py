@@ -1,0 +1,121 @@
+"""Builds an index from its stored rows, and calibrates it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jlann.engine import calibration, lists
+from jlann.engine.encoding import encode, new_entries
+from jlann.engine.ids import Ids
+from jlann.engine.memory import with_room
+from jlann.engine.model import Sample, draw_sample, fit_model
+from jlann.engine.settings import SMALL, Settings
+from jlann.engine.snapshot import Parts, Snapshot, Wear
+from jlann.engine.store import SparseStore, Store, empty_store
+from jlann.kernels.build import FACTORS, RESIDUAL, Entries
+from jlann.kernels.lists import Lists
+from jlann.projection import Projection
+
+OUTLIER = 3  # times the usual squared residual; drift counts no row as further out than that
+
+
+def crowding(cell_lists: Lists) -> float:
+    """How much fuller the average entry's cell is than the average cell."""
+    sizes = lists.list_sizes(cell_lists).astype(np.float64)
+    return float((sizes**2).mean() / max(sizes.mean() ** 2, 1e-30))
+
+
+def _usual_residual(entries: Entries, sample: Sample) -> float:
+    rows = sample.rows[sample.is_held_out] if sample.is_held_out.sum() >= 32 else sample.rows
+    residuals = entries.factors.reshape(-1, entries.copies, FACTORS)[rows, 0, RESIDUAL]
+    return float(
+        np.minimum(residuals, OUTLIER * np.quantile(residuals, 0.75)).mean(dtype=np.float64)
+    )
+
+
+def _home_entries(entries: Entries, count: int) -> Entries:
+    def homes(array: np.ndarray) -> np.ndarray:
+        return array.reshape(count, entries.copies, -1)[:, 0].copy()
+
+    arrays = {name: homes(getattr(entries, name)) for name in ("cells", "codes", "factors")}
+    return Entries(bits=entries.bits, copies=1, **arrays)
+
+
+def _investigate(
+    snapshot: Snapshot, sample: Sample | None, threads: int
+) -> calibration.Findings | None:
+    """Findings on the caller's queries, or else on stored vectors; None if none are needed."""
+    parts = snapshot.parts
+    if snapshot.count <= SMALL or not parts.settings.store:
+        return None
+    if parts.queries is not None:
+        return calibration.investigate(snapshot, parts.queries, False, threads)
+    if parts.settings.is_textbook and parts.model.centres.count == 1:
+        return None  # it re-ranks by the lemma's own bound
+    if sample is None:
+        random = np.random.default_rng([3, parts.settings.seed])
+        sample = draw_sample(parts.store, snapshot.present(), random)
+    # Finding true neighbours through a lossy projection takes far more re-ranking.
+    rows = sample.stand_ins(calibration.SAMPLE_SIZE // (2 if parts.model.lossy else 1))
+    return calibration.investigate(snapshot, parts.store.take(rows), True, threads)
+
+
+def _concluded(snapshot: Snapshot, findings: calibration.Findings | None) -> Snapshot:
+    parts = snapshot.parts
+    result = calibration.conclude(findings, lists.list_sizes(parts.lists)) if findings else None
+    return snapshot.but(replace(parts, calibration=result), snapshot.wear._replace(changed=0))
+
+
+def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
+    return _concluded(snapshot, _investigate(snapshot, None, threads))
+
+
+def build(
+    settings: Settings,
+    store: Store,
+    ids: Ids,
+    count: int,
+    next_id: int,
+    earlier: Parts | None,
+    threads: int,
+    planned: int = 0,
+) -> Snapshot:
+    """Index the first `count` rows, none of them removed. `eps` allows for `planned` rows."""
+    dim, sparse = store.rows.dim, isinstance(store, SparseStore)
+    kind, size = settings.choose_map(dim, sparse, max(count, planned))
+    projection = earlier.model.projection if earlier else None
+    if projection is None or (projection.kind, projection.n_components) != (kind, size):
+        projection = Projection(dim, size, kind=kind, seed=settings.seed)
+    model, sample = fit_model(settings, store, count, projection, threads)
+    width, cells = model.space.width, model.centres.count
+    points = np.zeros((0, width + 1), np.float32)
+    if model.bits == 32:
+        points = with_room(points, 0, count)
+    entries = new_entries(count, width, model.code_bits, model.copies, points)
+    encode(model.space, model.centres, store.rows, count, entries, threads, "Encoding")
+    model = model.with_biases(entries)
+    kept = store if settings.store else empty_store(dim, sparse)
+    cell_lists = lists.filled(entries, count, cells, width, model.lossy)
+    queries = earlier.queries if earlier else None
+    parts = Parts(settings, model, cell_lists, kept, points, ids, queries=queries)
+    snapshot = Snapshot(parts, count, 0, next_id, Wear())
+
+    findings = _investigate(snapshot, sample, threads)
+    if findings and model.copies > 1:
+        # Keep the second copies only where they make searches quicker.
+        homes = entries.cells[:: entries.copies]
+        at_home = findings.at_home(homes)
+        cost_at_home = at_home.scan_cost(np.bincount(homes, minlength=cells))
+        if (
+            findings.scan_cost(lists.list_sizes(cell_lists))
+            > calibration.TUNE["spill"] * cost_at_home
+        ):
+            cell_lists = lists.filled(
+                _home_entries(entries, count), count, cells, width, model.lossy
+            )
+            parts, findings = (
+                replace(parts, model=replace(model, copies=1), lists=cell_lists),
+                at_home,
+            )
+    wear = Wear(count, _usual_residual(entries, sample), crowding(cell_lists))
+    return _concluded(snapshot.but(parts, wear), findings)

@@ -1,0 +1,167 @@
+"""Measures how hard a search must look to reach each recall.
+
+A sweep finds the true neighbours of a sample of queries. For each neighbour we work out the least
+effort that would have found it: how deep its cell lies in the query's order, and by how many
+standard deviations its estimate is too high. Quantiles of those give the effort for any recall.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jlann.checks import Matrix
+from jlann.engine import lists, tails
+from jlann.engine.plan import DEPTHS, FIRST_CELLS, MISSES, Calibration
+from jlann.engine.searching import run_plan
+from jlann.engine.snapshot import Snapshot
+from jlann.kernels.probe import STEEPNESS
+from jlann.kernels.query import ORIGINALS, Job, Plan, new_probe
+from jlann.kernels.rows import rows_of
+from jlann.kernels.search import Evidence, explain
+from jlann.threads import run_slices
+
+SAMPLE_SIZE = 1000
+CAUTIONS = [0.5, 1.0, 1.5, 2.0, 3.0]
+TUNE = dict(share=0.75, caution_cost=1.15, spill=0.85)
+_SLICE = 64  # queries
+_CELL_COST = 25  # visiting a cell takes about as long as scanning this many entries
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Arrays are indexed by query, true neighbour and its copy, unless they say otherwise."""
+
+    rows: np.ndarray  # by query and neighbour; -1 where there are too few
+    cells: np.ndarray
+    reaches: np.ndarray  # with a first index for each caution
+    ranks: np.ndarray  # the same
+    errors: np.ndarray  # estimate less true key
+    margins: np.ndarray  # one standard deviation of the code's error
+    keys: np.ndarray  # by query and neighbour
+    lifts: np.ndarray  # the same
+    stretch: float  # the standard deviation of the projection's error, for each unit of distance
+    cell_reaches: np.ndarray  # by query, for a few of them, and cell
+
+    def at_home(self, homes: np.ndarray) -> "Findings":
+        """The findings had each row been kept in its home cell alone."""
+        away = self.cells != homes[self.rows][..., None]
+        reaches, ranks = (np.where(away, np.inf, each) for each in (self.reaches, self.ranks))
+        return replace(self, reaches=reaches, ranks=ranks)
+
+    def least(self, efforts: np.ndarray, k: int) -> np.ndarray:
+        """The least of each neighbour's efforts over its copies, in order of size."""
+        return np.sort(np.minimum(efforts[:, :k, 0], efforts[:, :k, -1])[self.rows[:, :k] >= 0])
+
+    def scan_cost(self, sizes: np.ndarray, caution: int = -1) -> float:
+        """The work of scanning at the recalls that people most ask for, in entries."""
+        needs = self.least(self.reaches[caution], 10)
+        scanned = [self.cell_reaches <= _quantile(needs, miss) for miss in (0.04, 0.01)]
+        return float(np.prod([each.mean(axis=0) @ (sizes + _CELL_COST) for each in scanned]) ** 0.5)
+
+
+def _quantile(ordered: np.ndarray, above: float) -> float:
+    """The least of the ordered values that at most a share `above` of them exceed."""
+    return ordered[len(ordered) - 1 - int(above * len(ordered))] if len(ordered) else np.inf
+
+
+def _entries_of(snapshot: Snapshot, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places and cells of the rows' entries. A row with one entry has it twice."""
+    held, cells, places = lists.locate(snapshot.parts.lists)
+    entries = np.zeros((snapshot.rows, 2), np.int64)
+    entries[held, 0] = np.arange(len(held))
+    entries[held[::-1], 1] = np.arange(len(held))[::-1]
+    chosen = entries[rows][..., : snapshot.parts.model.copies]
+    return np.where(rows[..., None] >= 0, places[chosen], -1), cells[chosen].astype(np.int64)
+
+
+def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: int) -> Findings:
+    parts, count = snapshot.parts, queries.shape[0]
+    model, n_cells = parts.model, parts.model.centres.count
+    first_cells = min(2 * FIRST_CELLS, n_cells)
+    bound = tails.bound_of(model, 3.3)
+    plan = Plan(ranks_by=ORIGINALS, sweep=True, probes=first_cells, skip_copies=are_stored, **bound)
+    depth = min(DEPTHS[-1], snapshot.count)
+    rows, distances = run_plan(
+        snapshot, plan, queries, depth, threads, as_rows=True, stage="Calibrating"
+    )
+    places, cells = _entries_of(snapshot, rows)
+    reaches, ranks = np.zeros((2, len(CAUTIONS), *places.shape), np.float32)
+    estimates, margins = np.zeros((2, *places.shape), np.float32)
+    key_maps = np.zeros((count, 2), np.float32)
+    cell_reaches = np.zeros((min(count, 2 * _SLICE), n_cells), np.float32)
+    cautions = np.array(CAUTIONS, np.float32)[:, None, None]
+
+    def new_worker() -> Callable[[int, int], None]:
+        probe = new_probe(parts.stored, rows_of(queries[:1]), 1)
+
+        def worker(start: int, stop: int) -> None:
+            gaps, guesses, deviations = np.empty((3, stop - start, n_cells), np.float32)
+            some = slice(start, stop)
+            out = Evidence(
+                places=places[some],
+                cells=cells[some],
+                gaps=gaps,
+                guesses=guesses,
+                deviations=deviations,
+                estimates=estimates[some],
+                margins=margins[some],
+                keys=key_maps[some],
+            )
+            job = Job(plan=plan, k=1, radius=np.inf, queries=rows_of(queries[some]))
+            explain(parts.stored, job, probe, 0, stop - start, out)
+            scores = gaps + model.biases[:n_cells]
+            for at, ordered in enumerate(np.sort(scores)):
+                query, held = start + at, cells[start + at]
+                unit = (float(gaps[at, scores[at].argmin()]) + 1e-30) / STEEPNESS
+                # The search passes over a cell whose guess is too high, whatever its score.
+                seen = np.maximum(
+                    scores[at, held], guesses[at, held] - cautions * deviations[at, held]
+                )
+                ranks[:, query] = rank = np.searchsorted(ordered, seen, "right")
+                with np.errstate(all="ignore"):
+                    reaches[:, query] = np.log(rank) + (seen - ordered[0]) / unit
+                    if query < len(cell_reaches):
+                        rank = np.searchsorted(ordered, scores[at], "right")
+                        cell_reaches[query] = np.log(rank) + (scores[at] - ordered[0]) / unit
+
+        return worker
+
+    run_slices(new_worker, count, _SLICE, threads)
+    raw = np.where(rows >= 0, distances, 0).astype(np.float64)
+    keys = key_maps[:, :1] + key_maps[:, 1:] * (raw**2 if parts.settings.metric == "l2" else raw)
+    lifts = lists.lifts_at(parts.lists, places[..., 0]) if model.lossy else np.zeros_like(keys)
+    stretch = tails.stretch_deviation(model)
+    return Findings(
+        rows, cells, reaches, ranks, estimates, margins, keys, lifts, stretch, cell_reaches
+    )
+
+
+def _deviations_needed(findings: Findings, k: int) -> np.ndarray:
+    """By how many standard deviations each estimate exceeds its query's k-th key."""
+    is_known = findings.rows[:, :k] >= 0
+    limits = np.where(is_known, findings.keys[:, :k], -np.inf).max(axis=1)[:, None, None]
+    with np.errstate(all="ignore"):
+        deviation = findings.margins[:, :k] + findings.stretch * (
+            limits + findings.lifts[:, :k, None]
+        )
+        return ((findings.errors[:, :k] - limits) / np.maximum(deviation, 1e-30)).astype(np.float32)
+
+
+def conclude(findings: Findings, sizes: np.ndarray) -> Calibration:
+    costs = [findings.scan_cost(sizes, caution) for caution in range(len(CAUTIONS))]
+    caution = next(at for at, cost in enumerate(costs) if cost <= TUNE["caution_cost"] * costs[-1])
+    reaches, cell_reaches = findings.reaches[caution], np.sort(findings.cell_reaches, axis=None)
+    efforts = np.zeros((len(DEPTHS), len(MISSES), 4))
+    for by_miss, k in zip(efforts, DEPTHS):
+        needs, ranks = findings.least(reaches, k), findings.least(findings.ranks[caution], k)
+        deviations, near = _deviations_needed(findings, k), np.ascontiguousarray(reaches[:, :k])
+        for effort, miss in zip(by_miss, MISSES):
+            reach = _quantile(needs, TUNE["share"] * miss)
+            expected = np.searchsorted(cell_reaches, reach, "right") / len(findings.cell_reaches)
+            # Re-ranking may miss whatever the cells leave of the allowance.
+            scanned = findings.least(np.where(near <= reach, deviations, np.inf), k)
+            margin = max(_quantile(scanned, miss), 0.25)
+            effort[:] = reach + 0.02, expected, _quantile(ranks, TUNE["share"] * miss), margin
+    efforts = np.nan_to_num(efforts, nan=1e32, posinf=1e32)
+    return Calibration(efforts, CAUTIONS[caution], len(findings.rows))

@@ -1,0 +1,224 @@
+"""Runs the search kernel: for one query with as little Python as possible, or for a batch."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jlann import checks
+from jlann.checks import Matrix
+from jlann.engine.filters import NO_ROWS, as_row_sets
+from jlann.engine.plan import Request, make_plan
+from jlann.engine.settings import SMALL
+from jlann.engine.snapshot import Parts, Snapshot
+from jlann.kernels.query import Job, Plan, Probe, RowSets, new_probe
+from jlann.kernels.rows import dense_rows, rows_of
+from jlann.kernels.search import search as kernel
+from jlann.threads import run_slices
+
+Answer = tuple[np.ndarray, np.ndarray]  # keys and distances
+RowGroups = list[np.ndarray] | None
+_GROUP = 16  # queries that sweep together
+_LARGEST_KEPT_K = 4096  # room for a larger search is not kept between calls
+
+
+def _is_exact(snapshot: Snapshot, request: Request) -> bool:
+    if request.rerank is not True or not snapshot.parts.settings.store:
+        return False
+    is_small = snapshot.count <= SMALL or 8 * request.k >= snapshot.count
+    return request.delta == 0 or (is_small and request.probes is None)
+
+
+def _without_originals(parts: Parts, request: Request) -> Request:
+    """What a request comes to under store=None."""
+    needs = {"recall": request.recall, "delta": request.delta}
+    needs["rerank"] = None if isinstance(request.rerank, bool) else request.rerank
+    for name, value in needs.items():
+        if value is not None:
+            raise ValueError(f"{name} needs the original vectors, but store=None keeps none")
+    probes = request.probes or max(16, parts.model.centres.count // 8) * -(-request.k // 100)
+    return Request(request.k, probes=probes, rerank=False)
+
+
+def _plan(parts: Parts, request: Request, filtered: bool, exact: bool) -> Plan:
+    plans = parts.pool((request, filtered, exact))
+    if not plans:
+        if not parts.settings.store:
+            request = _without_originals(parts, request)
+        plans.append(make_plan(parts.model, parts.calibration, request, filtered, exact))
+    return plans[0]
+
+
+class _Solo(NamedTuple):
+    """Everything that one query needs, made once."""
+
+    job: Job
+    probe: Probe
+    query: np.ndarray
+    keys: np.ndarray
+    distances: np.ndarray
+
+
+def _new_solo(parts: Parts, request: Request, k: int, exact: bool) -> _Solo:
+    query = np.zeros((1, parts.dim), np.float32)
+    keys, distances = np.zeros(k, np.int64), np.zeros(k, np.float32)
+    job = Job(
+        plan=_plan(parts, request, False, exact),
+        k=k,
+        radius=math.inf,
+        queries=dense_rows(query),
+        only=NO_ROWS,
+        exclude=NO_ROWS,
+        ids=keys,
+        distances=distances,
+    )
+    return _Solo(job, new_probe(parts.stored, job.queries, k), query, keys, distances)
+
+
+def suits_one(snapshot: Snapshot, request: Request, queries: Matrix) -> bool:
+    """Whether `search_one` can serve a request."""
+    is_simple = type(request.rerank) is bool and snapshot.count >= request.k <= _LARGEST_KEPT_K
+    return is_simple and queries.shape in snapshot.parts.query_shapes
+
+
+def search_one(snapshot: Snapshot, request: Request, query: np.ndarray) -> Answer:
+    """Answer one dense float32 query of the right width, with no filter."""
+    parts, count = snapshot.parts, snapshot.count
+    key = request, count <= SMALL or 8 * request.k >= count
+    try:
+        pool = parts.spare[key]
+        solo = pool.pop()
+    except LookupError:
+        pool = parts.pool(key)
+        solo = _new_solo(parts, request, request.k, _is_exact(snapshot, request))
+    job, probe, room, keys, distances = solo
+    room[0] = query
+    bad = kernel.run(parts.stored, snapshot.rows, snapshot.removed, job, probe, 1, 0, 1)
+    answer = keys.copy(), distances.copy()
+    pool.append(solo)
+    if bad >= 0:
+        raise checks.refuse_row("queries", 0)
+    return answer
+
+
+def _few(parts: Parts, count: int) -> int:
+    """How many rows can be measured in the time of a sweep."""
+    originals, blocks = parts.store.rows, parts.lists.blocks
+    row_bytes = 256 + (0 if parts.model.sparse else originals.dim * parts.store.values.itemsize)
+    return max(256, count * 2 * blocks.stride // row_bytes)
+
+
+def run_plan(
+    snapshot: Snapshot,
+    plan: Plan,
+    queries: Matrix,
+    k: int,
+    threads: int,
+    only: RowSets = NO_ROWS,
+    exclude: RowSets = NO_ROWS,
+    radius: float = math.inf,
+    as_rows: bool = False,
+    stage: str = "Searching",
+) -> Answer:
+    """Answer checked float32 queries, which are sparse if the index is."""
+    parts, count = snapshot.parts, queries.shape[0]
+    keys, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
+    if not keys.size:
+        return keys, distances
+    job = Job(
+        plan=plan,
+        k=k,
+        radius=radius,
+        queries=rows_of(queries),
+        only=only,
+        exclude=exclude,
+        few=_few(parts, snapshot.count),
+        as_rows=as_rows,
+        ids=keys,
+        distances=distances,
+    )
+    # Slices stay well under a second, so that Ctrl-C is heard.
+    is_long = plan.exact or plan.sweep or only.given or exclude.given
+    work = snapshot.rows * (parts.model.space.width if plan.exact or parts.model.lossy else 16)
+    size = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k)) if is_long else 1
+    pool = parts.pool(("probes", k, size)) if k * size <= _LARGEST_KEPT_K else []
+    borrowed: list[Probe] = []
+
+    def new_worker() -> Callable[[int, int], None]:
+        try:
+            group = pool.pop()
+        except IndexError:
+            group = new_probe(parts.stored, job.queries, k)
+            for _ in range(size - 1):
+                group = new_probe(parts.stored, job.queries, k, group)
+        borrowed.append(group)
+        arguments = parts.stored, snapshot.rows, snapshot.removed, job, group, size
+        return lambda start, stop: kernel.run(*arguments, start, stop)
+
+    run_slices(new_worker, count, size if is_long else max(1, 2048 // (k + 54)), threads, stage)
+    pool.extend(borrowed)
+    return keys, distances
+
+
+def search(
+    snapshot: Snapshot,
+    request: Request,
+    queries: Matrix,
+    only: RowGroups,
+    exclude: RowGroups,
+    threads: int,
+    radius: float = math.inf,
+) -> Answer:
+    parts, count = snapshot.parts, snapshot.count
+    few, k = _few(parts, count), min(request.k, count)
+    sets = as_row_sets(only, snapshot.rows, few), as_row_sets(exclude, snapshot.rows, 64)
+    plan = _plan(parts, request, bool(only or exclude), _is_exact(snapshot, request))
+    if isinstance(request.rerank, bool):
+        return run_plan(snapshot, plan, queries, k, threads, *sets, radius)
+    depth = min(request.rerank, count)
+    rows, _ = run_plan(snapshot, plan, queries, depth, threads, *sets, as_rows=True)
+    rows.sort(axis=1)
+    starts = np.cumsum(np.append(0, (rows >= 0).sum(axis=1)), dtype=np.int64)
+    shortlists = RowSets(given=True, starts=starts, rows=rows[rows >= 0].astype(np.int32))
+    return run_plan(snapshot, _plan(parts, request, True, True), queries, k, threads, shortlists)
+
+
+def search_radius(
+    snapshot: Snapshot,
+    request: Request,
+    queries: Matrix,
+    only: RowGroups,
+    exclude: RowGroups,
+    threads: int,
+    radius: float,
+) -> list[Answer]:
+    """Search with `request.k`, and again with more for each query whose answer fills that."""
+    with np.errstate(over="ignore"):
+        rounded = float(np.float32(radius))
+    # Judge by the float32 distances that are returned, so that one of them serves as a radius.
+    wider = rounded + 1e-6 * abs(rounded) if math.isfinite(rounded) else rounded
+    if snapshot.parts.settings.metric == "l2":
+        wider = math.copysign(wider * wider, wider)
+    answers: dict[int, Answer] = {}
+
+    def answer(numbers: np.ndarray, request: Request) -> None:
+        only_some, exclude_some = (
+            [groups[at] for at in numbers] if groups and len(groups) > 1 else groups
+            for groups in (only, exclude)
+        )
+        found = search(snapshot, request, queries[numbers], only_some, exclude_some, threads, wider)
+        is_full = np.zeros(len(numbers), bool)
+        for at, (keys, distances) in enumerate(zip(*found)):
+            within = (distances <= rounded) & (keys >= 0)
+            answers[numbers[at]] = keys[within], distances[within]
+            is_full[at] = request.k < snapshot.count and within[-1]
+        if is_full.any():
+            deeper = replace(request, k=16 * request.k)
+            parts = min(is_full.sum(), 1 + is_full.sum() * deeper.k // 2**22)
+            for some in np.array_split(numbers[is_full], parts):
+                answer(some, deeper)
+
+    answer(np.arange(queries.shape[0]), request)
+    return [answers[at] for at in range(len(answers))]

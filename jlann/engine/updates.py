@@ -1,0 +1,265 @@
+"""Adding and removing rows, and the upkeep that follows. Each step returns a new snapshot."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jlann import checks
+from jlann.checks import Matrix
+from jlann.engine import building, lists
+from jlann.engine.encoding import encode, new_encoder, new_entries
+from jlann.engine.ids import Ids, Names, as_ids
+from jlann.engine.memory import gathered, with_room
+from jlann.engine.settings import SMALL, Settings
+from jlann.engine.snapshot import Parts, Snapshot, Wear
+from jlann.engine.store import Store, empty_store
+from jlann.kernels.build import FACTORS, RESIDUAL, Entries, encode_rows
+from jlann.kernels.rows import Rows
+
+_GROWTH = 3  # the cells are refitted when the count moves by this factor
+_DRIFT = 0.015  # or when rows that fit no cell come to about this share
+_CROWDING = 1.25  # or when they fill the cells this much less evenly
+_WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
+_NO_ROWS = np.zeros(0, np.int32)
+
+
+def _writable(snapshot: Snapshot) -> Snapshot:
+    """The same index, free of a mapped file and of anything that a failed write left behind."""
+    parts, rows = snapshot.parts, snapshot.rows
+    if parts.verify:
+        parts.verify()
+    elif not snapshot.spoiled:
+        return snapshot
+    ids = Ids.of(parts.ids.keys[:rows].copy(), parts.ids.names)
+    marks = parts.ids.removals[:rows]
+    ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
+    cell_lists = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32), 0, slack=0)
+    return snapshot.but(replace(parts, ids=ids, lists=cell_lists, verify=None))
+
+
+def renumbering(snapshot: Snapshot, present: np.ndarray) -> np.ndarray:
+    """Each row's number once the removed rows are gone, or -1."""
+    renumbered = np.full(snapshot.rows, -1, np.int32)
+    renumbered[present] = np.arange(len(present))
+    return renumbered
+
+
+def _compacted(snapshot: Snapshot) -> Snapshot:
+    parts, present = snapshot.parts, snapshot.present()
+    parts = replace(
+        parts,
+        lists=lists.repacked(parts.lists, renumbering(snapshot, present), 0, slack=0),
+        store=parts.store.keeping(present) if parts.settings.store else parts.store,
+        points=gathered(parts.points, present) if parts.model.bits == 32 else parts.points,
+        ids=parts.ids.keeping(present),
+    )
+    return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.wear)
+
+
+def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
+    """Build afresh from a snapshot's store and ids; its lists may lack the newest rows."""
+    parts, store, ids = snapshot.parts, snapshot.parts.store, snapshot.parts.ids
+    if snapshot.removed:
+        present = snapshot.present()
+        store, ids = store.keeping(present), ids.keeping(present)
+    count, next_id = snapshot.count, snapshot.next_id
+    return building.build(parts.settings, store, ids, count, next_id, parts, threads, planned)
+
+
+def _is_outgrown(snapshot: Snapshot, batch: int) -> bool:
+    """Whether the size alone calls for a new model. A large batch can afford one sooner."""
+    count, fitted = snapshot.count, snapshot.wear.fitted
+    if fitted <= SMALL:
+        return count > SMALL or count >= 2 * fitted
+    return count >= fitted * (1.5 if 4 * batch >= count else _GROWTH)
+
+
+def _needs_more_dimensions(parts: Parts, count: int) -> bool:
+    size = parts.model.projection.n_components
+    if parts.settings.eps is None or size >= parts.dim:
+        return False
+    return (parts.settings.wanted_components(count) or 0) > size
+
+
+def _is_worn(snapshot: Snapshot, batch: int) -> bool:
+    wear, count = snapshot.wear, snapshot.count
+    if _GROWTH * count < wear.fitted or wear.added > 2 * count:
+        return True
+    if count <= SMALL:
+        return False
+    # Counting the cells' sizes takes a while, so do it once for each hundredth that changes.
+    step = wear.fitted // 100 + 16
+    is_due = wear.changed // step != (wear.changed - batch) // step
+    is_crowded = is_due and building.crowding(snapshot.parts.lists) > _CROWDING * wear.crowding
+    return is_crowded or wear.drift > _DRIFT * count
+
+
+def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
+    """Refit, free space and recalibrate, as far as the last `batch` changes call for it."""
+    can_refit = snapshot.parts.settings.store and snapshot.count
+    is_wasteful = snapshot.removed > _WASTE * snapshot.rows
+    if is_wasteful and not (can_refit and _GROWTH * snapshot.count < snapshot.wear.fitted):
+        snapshot = _compacted(snapshot)
+    if can_refit and _is_worn(snapshot, snapshot.wear.fitted if is_wasteful else batch):
+        return _rebuilt(snapshot, threads)
+    if is_wasteful or (2 * snapshot.wear.changed > snapshot.count > SMALL):
+        return building.calibrated(snapshot, threads)
+    return snapshot
+
+
+def check_new_ids(snapshot: Snapshot | None, ids: Any, count: int) -> np.ndarray:
+    next_id = snapshot.next_id if snapshot else 0
+    if ids is None:
+        if snapshot and snapshot.parts.ids.names and count:
+            raise ValueError("this index has string ids, so add needs ids")
+        if next_id + count > 2**63:
+            raise ValueError("default ids would pass 2**63 - 1; give ids")
+        return np.arange(count, dtype=np.int64) + next_id if count else np.zeros(0, np.int64)
+    checked = as_ids(ids, "ids", strict=True)
+    if len(checked) != count:
+        raise ValueError(f"got {len(checked)} ids for {count} vectors")
+    if snapshot and not snapshot.suits(checked):
+        first = checked[:1].tolist()[0]
+        raise TypeError(f"this index has {snapshot.id_kind()} ids; got the id {first!r}")
+    return checked
+
+
+def _displaced_rows(
+    snapshot: Snapshot | None, ids: np.ndarray, keys: np.ndarray, may_replace: bool
+) -> np.ndarray:
+    """The rows, old or new, whose ids come again later."""
+    rows = snapshot.parts.ids.find(keys, snapshot.rows, snapshot.removed) if snapshot else _NO_ROWS
+    known, repeats = np.flatnonzero(rows >= 0), _NO_ROWS
+    if len(keys) > 1:
+        order = np.argsort(keys, kind="stable")
+        repeats = order[:-1][np.diff(keys[order]) == 0]
+    if not len(known) and not len(repeats):
+        return _NO_ROWS
+    if not may_replace:
+        at = known[0] if len(known) else repeats.min()
+        problem = "is already in the index" if len(known) else "is given twice"
+        raise ValueError(
+            f"the id {ids[at : at + 1].tolist()[0]!r} {problem}; replace=True overwrites"
+        )
+    return np.append(np.unique(rows[known]), repeats + (snapshot.rows if snapshot else 0))
+
+
+def _mark_removed(ids: Ids, rows: np.ndarray, removed: int) -> int:
+    if len(rows):
+        ids.removals[rows] = np.arange(removed + 1, removed + 1 + len(rows))
+    return removed + len(rows)
+
+
+def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -> Entries:
+    model = parts.model
+    pool = parts.pool("encoder") if count == 1 else []
+    if not pool:
+        points = np.empty((count if model.bits == 32 else 0, model.space.width + 1), np.float32)
+        entries = new_entries(count, model.space.width, model.code_bits, model.copies, points)
+        if count > 1:
+            return encode(
+                model.space, model.centres, source, count, entries, threads, "Encoding", first
+            )
+        pool.append((new_encoder(model.space, model.centres, source, model.copies), entries))
+    encoder, entries = pool[0]  # there is one writer at a time
+    encode_rows.run(encoder, source, first, 0, 1, entries)
+    return entries
+
+
+def _worn_by(wear: Wear, entries: Entries, count: int, removed: int) -> Wear:
+    residuals = entries.factors[RESIDUAL :: FACTORS * entries.copies]
+    unit, most = wear.residual + 1e-30, building.OUTLIER
+    if count == 1:
+        excess = min(float(residuals[0]) / unit, most)
+    else:
+        excess = float(np.minimum(residuals.astype(np.float64) / unit, most).sum())
+    # Ordinary rows wear the sum back down, so that only a run of strange ones builds it up.
+    drift = max(0.0, wear.drift + excess - 1.1 * count)
+    changed = wear.changed + count + removed
+    return Wear(wear.fitted, wear.residual, wear.crowding, drift, wear.added + count, changed)
+
+
+def _first_build(
+    settings: Settings,
+    store: Store,
+    ids: Ids,
+    rows: int,
+    displaced: np.ndarray,
+    next_id: int,
+    earlier: Parts | None,
+    threads: int,
+) -> Snapshot:
+    if removed := _mark_removed(ids, displaced, 0):
+        present = ids.present(rows, removed)
+        store, ids = store.keeping(present), ids.keeping(present)
+    return building.build(settings, store, ids, rows - removed, next_id, earlier, threads)
+
+
+def added(
+    settings: Settings,
+    snapshot: Snapshot | None,
+    matrix: Matrix,
+    ids: np.ndarray,
+    are_fresh: bool,
+    may_replace: bool,
+    threads: int,
+) -> Snapshot:
+    """Add checked rows with checked ids, which `are_fresh` if they are known to be new."""
+    count, dtype = len(ids), np.float16 if settings.store == "float16" else np.float32
+    base = snapshot = _writable(snapshot) if snapshot else None
+    rows, next_id = (snapshot.rows, snapshot.next_id) if snapshot else (0, 0)
+    if rows + count > checks.MAX_COUNT:
+        checks.check_count("the number of vectors", rows + count, 0, checks.MAX_COUNT)
+    names, keys = snapshot.parts.ids.names if snapshot else None, ids
+    if ids.dtype == object:
+        names = names or Names.of([])
+        names.learn(ids)
+        keys = names.keys(ids)
+    else:
+        next_id = max(next_id, int(ids[0] if count == 1 else ids.max()) + 1)
+    displaced = _NO_ROWS if are_fresh else _displaced_rows(snapshot, ids, keys, may_replace)
+    store = (
+        snapshot.parts.store if snapshot else empty_store(matrix.shape[1], checks.is_sparse(matrix))
+    )
+    first = rows if settings.store else 0  # with no store, the rows pass through a passing one
+    store = store.appended(first, matrix, dtype)
+    if base is None or not rows:
+        new_ids, earlier = Ids.of(keys.copy(), names), base.parts if base else None
+        return _first_build(settings, store, new_ids, count, displaced, next_id, earlier, threads)
+
+    parts = base.parts
+    base.spoiled = True
+    all_ids = parts.ids.with_room(rows, rows + count)
+    all_ids.keys[rows : rows + count] = keys
+    removed = _mark_removed(all_ids, displaced, base.removed)
+    if all_ids is not parts.ids or (settings.store and store is not parts.store):
+        parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
+    snapshot = Snapshot(parts, rows + count, removed, next_id, base.wear)
+    if settings.store and _is_outgrown(snapshot, count):
+        return _rebuilt(snapshot, threads)
+    if _needs_more_dimensions(parts, snapshot.count):
+        return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
+
+    entries = _encoded(parts, store.rows, first, count, threads)
+    cell_lists, points = lists.appended(parts.lists, entries, rows, count), parts.points
+    if parts.model.bits == 32:
+        points = with_room(points, rows, rows + count)
+        points[rows : rows + count] = entries.points.reshape(count, -1)
+    if cell_lists is not parts.lists or points is not parts.points:
+        snapshot.parts = replace(parts, lists=cell_lists, points=points)
+    snapshot.wear = _worn_by(base.wear, entries, count, len(displaced))
+    return _kept_up(snapshot, count + len(displaced), threads)
+
+
+def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
+    base, rows = _writable(snapshot), np.unique(rows)
+    base.spoiled = True
+    count = _mark_removed(base.parts.ids, rows, base.removed)
+    wear = base.wear._replace(changed=base.wear.changed + len(rows))
+    return _kept_up(Snapshot(base.parts, base.rows, count, base.next_id, wear), len(rows), threads)
+
+
+def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
+    base = _writable(snapshot)
+    return building.calibrated(base.but(replace(base.parts, queries=queries)), threads)

@@ -1,0 +1,182 @@
+"""The index file: named arrays and a JSON description, in a safetensors container.
+
+docs/format.md describes it. This module knows the container, and nothing of what the arrays mean.
+"""
+
+import json
+import math
+import mmap
+import os
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from jlann.errors import FormatError
+
+VERSION = 1
+_MAGIC = b'{"__metadata__":{"format":"jlann",'
+_CHECKSUMS = "checksums"
+_DTYPES = {"U8": "u1", "I8": "i1", "I32": "<i4", "U32": "<u4", "I64": "<i8"}
+_DTYPES |= {"F16": "<f2", "F32": "<f4", "F64": "<f8"}
+_DTYPE_NAMES = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
+_LINE = 64
+_CHUNK = 1 << 24
+_LARGEST_HEADER = 1 << 20
+_ALWAYS_CHECKED = 1 << 18  # bytes; checking an array this small takes no time
+
+
+class Selection(NamedTuple):
+    """Some rows of an array, written without first being gathered."""
+
+    array: np.ndarray
+    rows: np.ndarray
+
+
+def _shape_and_dtype(item: np.ndarray | Selection) -> tuple[tuple[int, ...], np.dtype]:
+    if isinstance(item, Selection):
+        return (len(item.rows), *item.array.shape[1:]), item.array.dtype
+    return item.shape, item.dtype
+
+
+def _raw(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def _pieces(item: np.ndarray | Selection) -> Iterator[np.ndarray]:
+    if isinstance(item, Selection):
+        step = max(1, _CHUNK // max(item.array[:1].nbytes, 1))
+        for start in range(0, len(item.rows), step):
+            yield _raw(item.array[item.rows[start : start + step]])
+    else:
+        raw = _raw(item)
+        yield from (raw[start : start + _CHUNK] for start in range(0, len(raw), _CHUNK))
+
+
+def write_arrays(
+    file: BinaryIO, description: dict[str, Any], arrays: dict[str, np.ndarray | Selection]
+) -> None:
+    def size_of(item: np.ndarray | Selection) -> int:
+        shape, dtype = _shape_and_dtype(item)
+        return math.prod(shape) * dtype.itemsize
+
+    checksums = np.zeros(len(arrays) + 1, "<u4")
+    # The container allows no gaps, so arrays go in the order that keeps each one aligned.
+    items = sorted(arrays.items(), key=lambda item: -math.gcd(size_of(item[1]), _LINE))
+    metadata = {"format": "jlann", "version": str(VERSION), "index": json.dumps(description)}
+    header: dict[str, Any] = {"__metadata__": metadata}
+    at = 0
+    for name, item in [*items, (_CHECKSUMS, checksums.view(np.uint8))]:
+        shape, dtype = _shape_and_dtype(item)
+        offsets = [at, at + size_of(item)]
+        header[name] = {"dtype": _DTYPE_NAMES[dtype], "shape": shape, "data_offsets": offsets}
+        at = offsets[1]
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-(8 + len(text)) % _LINE)
+    start = len(text).to_bytes(8, "little") + text
+    file.write(start)
+    checksums[0] = zlib.crc32(start)
+    for number, (_, item) in enumerate(items, 1):
+        for piece in _pieces(item):
+            file.write(piece.data)
+            checksums[number] = zlib.crc32(piece.data, int(checksums[number]))
+    file.write(checksums.tobytes())
+
+
+class Contents(NamedTuple):
+    description: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    verify: Callable[[], None] | None  # for a mapped file, checks the rest of the checksums
+
+
+class _Slot(NamedTuple):
+    name: str
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    start: int
+    size: int
+
+
+def damaged(name: str, cause: str) -> FormatError:
+    return FormatError(f"{name} is damaged: {cause}")
+
+
+def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str, Any], list[_Slot]]:
+    start = file.read(8 + len(_MAGIC))
+    if not _MAGIC.startswith(start[8:]) or len(start) <= 8:
+        raise FormatError(f"{name} is not a jlann index" + ("" if size > 8 else ", or is cut off"))
+    length = int.from_bytes(start[:8], "little")
+    if length > _LARGEST_HEADER or length % _LINE != _LINE - 8:
+        raise damaged(name, "its header has an impossible length")
+    if 8 + length > size:
+        raise FormatError(f"{name} is cut off inside its header")
+    start += file.read(8 + length - len(start))
+    try:
+        header = json.loads(start[8:])
+        metadata = header.pop("__metadata__")
+        version = int(metadata["version"])
+        if version != VERSION:
+            raise FormatError(
+                f"{name} has format version {version}, and this jlann reads version {VERSION}: "
+                "it needs a newer release, or is damaged"
+            )
+        slots, at = [], 0
+        for key, item in header.items():
+            dtype, shape = np.dtype(_DTYPES[item["dtype"]]), tuple(item["shape"])
+            if not all(type(side) is int and 0 <= side < 2**48 for side in shape) or len(shape) > 3:
+                raise ValueError(shape)
+            slots.append(
+                _Slot(key, dtype, shape, len(start) + at, math.prod(shape) * dtype.itemsize)
+            )
+            if item["data_offsets"] != [at, at + slots[-1].size] or at % dtype.itemsize:
+                raise ValueError(key)
+            at += slots[-1].size
+        if slots[-1].name != _CHECKSUMS or slots[-1].size != 4 * len(slots):
+            raise ValueError(_CHECKSUMS)
+        description = json.loads(metadata["index"])
+    except FormatError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):
+        raise damaged(name, "its header cannot be read") from None
+    if len(start) + at != size:
+        problem = "is cut off" if size < len(start) + at else "is damaged"
+        raise FormatError(f"{name} {problem}: it has {size:,} bytes, not {len(start) + at:,}")
+    return start, description, slots
+
+
+def read_arrays(
+    file: BinaryIO, name: str, allocate: Callable[[tuple[int, ...], np.dtype], np.ndarray] | None
+) -> Contents:
+    """Read every array into what `allocate` returns, or with no `allocate` map them."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    header, description, (*slots, last) = _read_header(file, name, size)
+    file.seek(last.start)
+    expected = np.frombuffer(file.read(last.size), "<u4").tolist()
+    if zlib.crc32(header) != expected[0]:
+        raise damaged(name, "its header fails its checksum")
+    arrays = {}
+    mapping = None if allocate else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    for slot in slots:
+        if allocate:
+            array = allocate(slot.shape, slot.dtype)
+            file.seek(slot.start)
+            for piece in _pieces(array):
+                file.readinto(piece.data)  # type: ignore[attr-defined]
+        else:
+            array = np.frombuffer(mapping, slot.dtype, math.prod(slot.shape), slot.start)  # type: ignore[arg-type]
+        arrays[slot.name] = array.reshape(slot.shape)
+    unchecked = dict(zip(arrays, expected[1:]))
+
+    def verify(keys: Iterable[str] | None = None) -> None:
+        for key in list(unchecked if keys is None else keys):
+            checksum = 0
+            for piece in _pieces(arrays[key]):
+                checksum = zlib.crc32(piece.data, checksum)
+            if checksum != unchecked.get(key, checksum):
+                raise damaged(name, f"its array {key!r} fails its checksum")
+            unchecked.pop(key, None)
+
+    verify(slot.name for slot in slots if allocate or slot.size <= _ALWAYS_CHECKED)
+    return Contents(description, arrays, None if allocate else verify)
