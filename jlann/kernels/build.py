@@ -62,7 +62,7 @@ def _find_near(encoder: Encoder, wanted: int) -> int:
         if found == 0:
             return count
         for at in range(found):
-            prefetch_centre(centres, np.int64(router.picked[at]), len(router.point))
+            prefetch_centre(centres, router.picked[at], len(router.point))
         for at in range(found):
             cell = np.int64(router.picked[at])
             router.guesses[cell] = np.inf
@@ -142,7 +142,7 @@ def add_to_means(points: F32, cells: I32, stride: int, sums: F32) -> None:
 def survey(rows: Rows, picks: I32, vector: Vector, squares: F64, prints: I64) -> None:
     """Each picked row's squared length, and a hash that its copies share."""
     for item in range(len(picks)):
-        take_row(rows, np.int64(picks[item]), vector)
+        take_row(rows, picks[item], vector)
         squares[item] = vector.square
         values, weighted = vector.values, 0.0
         if rows.form == SPARSE:

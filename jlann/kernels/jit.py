@@ -6,11 +6,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
+from weakref import WeakKeyDictionary
 
 import numba
-from numba.core import event
+from numba.core import compiler, event
 from numba.core.registry import cpu_target
-from numba.extending import register_jitable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 from jlann.kernels.structs import check_array, is_array, numba_type
 
@@ -48,6 +50,10 @@ class _CompileNotice(event.Listener):
         pass
 
 
+def _argument_hints(function: Callable[..., Any]) -> list[Any]:
+    return [hint for name, hint in get_type_hints(function).items() if name != "return"]
+
+
 class Kernel:
     """A function that Python calls, compiled on first use for the types in its annotations.
 
@@ -57,7 +63,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._hints = [hint for name, hint in get_type_hints(function).items() if name != "return"]
+        self._hints = _argument_hints(function)
         self._arrays = [(at, hint) for at, hint in enumerate(self._hints) if is_array(hint)]
         self.run: Callable[..., Any] = function if numba.config.DISABLE_JIT else self._compile_first
         function.__qualname__ += f"_{_FINGERPRINT}"
@@ -80,13 +86,55 @@ class Kernel:
         return self.run(*arguments)
 
 
+def _link(function: Function, is_inlined: bool) -> Function:
+    """Let kernels call `function`, with the types in its annotations.
+
+    It is compiled straight into the calling kernel's module. Left to itself, Numba optimises and
+    assembles each callee once more at every level of calls, which triples the wait on a first run.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": is_inlined}
+    in_library: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+    def type_call(_: Any) -> Any:
+        result = numba_type(get_type_hints(function)["return"])
+        return result(*map(numba_type, _argument_hints(function)))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        library = context.active_code_library
+        if library not in in_library:
+            flags = cpu_target.options.parse_as_flags(compiler.Flags(), options | _OPTIONS)
+            flags.no_compile = True
+            contexts = cpu_target.typing_context, cpu_target.target_context
+            kinds = signature.args, signature.return_type
+            compiled = compiler.compile_extra(*contexts, function, *kinds, flags, {}, library)
+            in_library[library] = compiled.fndesc
+        return context.call_internal(builder, in_library[library], signature, values)
+
+    define(function, type_call, lower)
+    return function
+
+
 def inner(function: Function) -> Function:
     """Mark a function that only kernels call. From Python it runs as plain Python."""
-    register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
-    return function
+    return _link(function, is_inlined=False)
 
 
 def inline(function: Function) -> Function:
     """Like `inner`, for a small function in a hot loop."""
-    register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    return function
+    return _link(function, is_inlined=True)
+
+
+def define(
+    function: Any, type_call: Callable[[Any], Any], lower: Callable[..., Any], *shapes: Any
+) -> None:
+    """Teach Numba a function: the signature of a call, and the code for one."""
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, _: Any) -> Any:
+            return type_call(kinds)
+
+    infer_global(function, numba.types.Function(Typing))
+    for shape in shapes or [(numba.types.VarArg(numba.types.Any),)]:
+        lower_builtin(function, *shape)(lower)

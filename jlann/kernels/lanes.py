@@ -13,10 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import models, register_model
 
-from jlann.kernels.jit import Function
+from jlann.kernels.jit import Function, define
+from jlann.kernels.structs import SIMPLE_TYPES
 
 Lanes: TypeAlias = Any
 LANES = 16
@@ -30,7 +30,7 @@ class LanesType(types.Type):
         super().__init__("jlann.Lanes")
 
 
-lanes_type = LanesType()
+lanes_type = SIMPLE_TYPES[Lanes] = LanesType()
 
 
 @register_model(LanesType)
@@ -94,20 +94,15 @@ class Call:
 def _register(
     function: Any, result: Any, emit: Callable[[Call], Any], *shapes: tuple[Any, ...]
 ) -> None:
-    class Typing(AbstractTemplate):
-        key = function
-
-        def generic(self, kinds: Any, _: Any) -> Any:
-            if not shapes or lanes_type in kinds:
-                return signature(result, *map(types.unliteral, kinds))
+    def type_call(kinds: Any) -> Any:
+        if not shapes or lanes_type in kinds:
+            return result(*map(types.unliteral, kinds))
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         value = emit(Call(context, builder, call.args, values))
         return context.get_dummy_value() if result == types.void else value
 
-    infer_global(function, types.Function(Typing))
-    for shape in shapes or [(types.VarArg(types.Any),)]:
-        lower_builtin(function, *shape)(lower)
+    define(function, type_call, lower, *shapes)
 
 
 def emitted(result: Any, emit: Callable[[Call], Any]) -> Callable[[Function], Function]:

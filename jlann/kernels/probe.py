@@ -41,7 +41,7 @@ def _take_candidates(probe: Probe, block: int, mask: int) -> None:
         pending += 1
         if pending >= probe.trigger:
             probe.pending = pending
-            settle(probe, np.float64(lanes[LANES + lane]), False)
+            settle(probe, lanes[LANES + lane], False)
             pending = probe.pending
             mask &= not_above(load(lanes, 0), probe.limit)
     probe.pending = pending
@@ -123,7 +123,7 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
         count = pick_smallest(router.guesses, centres.count, wanted, cut, picked)
         for at in range(-2, count):
             if at + 2 < count:
-                prefetch_centre(centres, np.int64(picked[at + 2]), len(router.point))
+                prefetch_centre(centres, picked[at + 2], len(router.point))
             if at >= 0:
                 cell, place = np.int64(picked[at]), probe.measured + at
                 prefetch(stored.lists.spans, cell)
@@ -152,7 +152,7 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
             place = np.int64(picked[at])
             waiting[place] = np.inf
             span = stored.lists.spans[probe.cells[place]]
-            enqueue(probe, span >> 32, span & SIZE_MASK, np.float64(probe.gaps[place]))
+            enqueue(probe, span >> 32, span & SIZE_MASK, probe.gaps[place])
         wanted *= 6
     scan_queue(probe, True)
     return max(probes, count_within(scores, probe.measured, cut))

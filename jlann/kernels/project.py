@@ -137,7 +137,7 @@ def project(
             centred[at] = np.float64(values[at]) * gain - mean[at]
         if linear.method != HADAMARD:
             for at in range(linear.dim):
-                _add_column(linear, at, np.float64(centred[at]), target)
+                _add_column(linear, at, centred[at], target)
     if linear.method == HADAMARD:
         rotate(target, linear.signs)
         kept, stretch = linear.kept, math.sqrt(linear.dim / linear.size)

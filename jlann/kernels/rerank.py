@@ -89,7 +89,7 @@ def _measure_lowest(probe: Probe, wanted: int, ceiling: float) -> int:
         if is_stored and at + _AHEAD < count:
             place = picked[at + _AHEAD]
             if candidates[place] >= 0 and lows[place] <= probe.limit:
-                prefetch_row(originals, np.int64(candidates[place]))
+                prefetch_row(originals, candidates[place])
         if at >= 0:
             row, low = np.int64(candidates[picked[at]]), np.float64(lows[picked[at]])
             lows[picked[at]] = np.inf
@@ -141,4 +141,4 @@ def write_answer(probe: Probe) -> None:
     for at in range(probe.found - 1, -1, -1):
         job.ids[start + at] = rows[0] if job.as_rows else probe.stored.keys[rows[0]]
         job.distances[start + at] = math.sqrt(best[0]) if is_squared else best[0]
-        _sink(probe, at, best[at], np.int64(rows[at]))
+        _sink(probe, at, best[at], rows[at])

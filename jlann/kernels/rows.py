@@ -88,7 +88,7 @@ def _load_dense(rows: Rows, at: int) -> Lanes:
 def _item(rows: Rows, at: int) -> float:
     if rows.form == FLOATS:
         return np.float64(rows.floats[at])
-    return np.float64(rows.bytes[at]) if rows.form == BYTES else _half(np.int64(rows.halves[at]))
+    return np.float64(rows.bytes[at]) if rows.form == BYTES else _half(rows.halves[at])
 
 
 @inner

@@ -61,8 +61,8 @@ def _measure_few(probe: Probe) -> bool:
     if stop - start > job.few and not job.plan.exact:
         return False
     for at in range(start, stop):
-        prefetch_row(probe.stored.originals, np.int64(job.only.rows[min(at + 3, stop - 1)]))
-        _measure_row(probe, np.int64(job.only.rows[at]))
+        prefetch_row(probe.stored.originals, job.only.rows[min(at + 3, stop - 1)])
+        _measure_row(probe, job.only.rows[at])
     return True
 
 

@@ -104,12 +104,21 @@ class StructType(types.Type):
         super().__init__(f"{kind.__module__}.{kind.__name__}")
 
 
+SIMPLE_TYPES: dict[Any, types.Type] = {
+    int: types.int64,
+    bool: types.int64,
+    float: types.float64,
+    np.uint64: types.uint64,
+    type(None): types.void,
+}
+
+
 def numba_type(hint: Any) -> types.Type:
     if is_array(hint):
         return types.Array(from_dtype(_DTYPES[hint]), 1, "C")
-    if issubclass(hint, Struct):
-        return StructType(hint)
-    return types.float64 if hint is float else types.int64
+    if get_origin(hint) is tuple:
+        return types.Tuple([numba_type(part) for part in get_args(hint)])
+    return SIMPLE_TYPES[hint] if hint in SIMPLE_TYPES else StructType(hint)
 
 
 @register_model(StructType)
