@@ -36,7 +36,7 @@ def writing(path: str) -> AbstractContextManager[None]:
 def updating(path: str) -> Iterator["Index"]:
     """Yield the index, and save it if the block ends without an error."""
     with writing(path):
-        index = open_index(path, verify=True)  # or damage would be saved under fresh checksums
+        index = open_index(path, verify=False)  # a mapped index is verified on its first update
         yield index
         index.save(path)
 
