@@ -3,7 +3,6 @@
 import numpy as np
 
 from jlann.kernels.jit import Kernel, inline
-from jlann.kernels.lanes import first_bit
 from jlann.kernels.structs import F32, U8
 
 # What a field holds. formats/records.py spells a record's layout with the same letters.
@@ -12,9 +11,7 @@ NUMBER, LIST, ID = b"nli"
 TAB, NEWLINE, RETURN, SPACE, QUOTE, PLUS, COMMA, MINUS, POINT, ZERO = b'\t\n\r "+,-.0'
 SQUARE, ROUND, CURLY, SQUARE_END, ROUND_END, CURLY_END, SMALL_E = b"[({])}e"
 POWERS = np.array([float(10**exponent) for exponent in range(71)])
-SCALES = 10 ** np.arange(9, dtype=np.int64)
 LARGEST = float(np.finfo(np.float32).max)
-NIBBLES = 0x0F0F0F0F0F0F0F0F
 FAILED = -1
 
 
@@ -30,19 +27,17 @@ def _digit(text: U8, at: int) -> int:
 
 
 @inline
-def _digits(text: U8, at: int) -> tuple[int, int]:
-    """The value and count of up to eight digits, summed side by side with no branch to miss."""
-    if at + 8 > len(text):
-        return 0, 0
-    word = 0
-    for place in range(8):
-        word |= (_byte(text, at + place) ^ ZERO) << 8 * place
-    others = ((word | ((word & NIBBLES) + 0x0606060606060606)) >> 4) & NIBBLES
-    count = first_bit(int(others)) >> 3 if others else 8
-    word = (word & NIBBLES) << 4 * (8 - count) << 4 * (8 - count)  # 64 is too far for one shift
-    word = (word * 10 + (word >> 8)) & 0x00FF00FF00FF00FF
-    word = (word * 100 + (word >> 16)) & 0x0000FFFF0000FFFF
-    return (word * 10_000 + (word >> 32)) & 0xFFFFFFFF, count
+def _four_digits(text: U8, at: int) -> int:
+    """The value of the four digits at `at`, or FAILED. They are summed side by side in one word."""
+    if at + 4 > len(text):
+        return FAILED
+    word = _byte(text, at) | _byte(text, at + 1) << 8
+    word |= _byte(text, at + 2) << 16 | _byte(text, at + 3) << 24
+    word ^= 0x30303030
+    if (word | (word + 0x06060606)) & 0xF0F0F0F0:
+        return FAILED
+    pairs = (word * 10 + (word >> 8)) & 0x00FF00FF
+    return (pairs * 100 + (pairs >> 16)) & 0xFFFF
 
 
 @inline
@@ -71,11 +66,9 @@ def _number(text: U8, at: int, point: int) -> tuple[float, int]:
         at += 1
     if _byte(text, at) == point:
         start, at = start + 1, at + 1
-        for _ in range(2):
-            if mantissa < 10**10:
-                digits, count = _digits(text, at)
-                mantissa = mantissa * SCALES[count] + digits
-                exponent, at = exponent - count, at + count
+        while mantissa < 10**14 and _four_digits(text, at) != FAILED:
+            mantissa = mantissa * 10_000 + _four_digits(text, at)
+            exponent, at = exponent - 4, at + 4
         while _digit(text, at) <= 9:
             if mantissa < 10**17:
                 mantissa = mantissa * 10 + _digit(text, at)
