@@ -72,10 +72,10 @@ class Settings:
             return 1
         # Routing costs in proportion to the cells, and scanning to their size.
         factor = 1 if kind in HAAR_KINDS or not self.store else CELLS[0]
-        return min(int(factor * math.sqrt(count)), count // 48)
+        return min(int(factor * math.sqrt(count)), count // CELLS[1])
 
 
-CELLS = [5.0]
+CELLS = [8.0, 60]
 
 
 def check_settings(**given: Any) -> Settings:

@@ -13,7 +13,6 @@ from jlann.kernels.route import (
     guess_gaps,
     load_centre,
     pick_smallest,
-    prefetch_centre,
 )
 from jlann.kernels.rows import SPARSE, Rows, Vector, take_row
 from jlann.kernels.space import Space, gain_of, place
@@ -62,11 +61,10 @@ def _find_near(encoder: Encoder, wanted: int) -> int:
         if found == 0:
             return count
         for at in range(found):
-            prefetch_centre(centres, router.picked[at], len(router.point))
-        for at in range(found):
             cell = np.int64(router.picked[at])
             router.guesses[cell] = np.inf
-            near[count], costs[count] = cell, centre_gap(centres, cell, router.point)
+            upcoming = router.picked[min(at + 2, found - 1)]
+            near[count], costs[count] = cell, centre_gap(centres, cell, router.point, upcoming)
             best = min(best, costs[count])
             count += 1
 

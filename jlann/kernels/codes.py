@@ -12,7 +12,18 @@ import math
 import numpy as np
 
 from jlann.kernels.jit import inline, inner
-from jlann.kernels.lanes import LANES, Lanes, load, lowest, maximum, minimum, spread, store, total
+from jlann.kernels.lanes import (
+    LANES,
+    Lanes,
+    load,
+    lowest,
+    maximum,
+    minimum,
+    prefetch,
+    spread,
+    store,
+    total,
+)
 from jlann.kernels.scan import LINE, sum_products, sum_tables
 from jlann.kernels.structs import F32, I8, I32, U8, Struct
 
@@ -163,13 +174,15 @@ def factor_at(blocks: Blocks, block: int, line: int) -> int:
 
 
 @inline
-def estimate(blocks: Blocks, block: int, tables: Tables) -> Lanes:
-    """The block's estimated keys, less ‖q − c‖²."""
-    at = block * blocks.stride * LINE
+def estimate(blocks: Blocks, block: int, tables: Tables, upcoming: int) -> Lanes:
+    """The block's estimated keys, less ‖q − c‖². Meanwhile the `upcoming` block is fetched."""
+    at, ahead = block * blocks.stride * LINE, upcoming * blocks.stride * LINE
+    for line in range(ROW + 1):
+        prefetch(blocks.codes, ahead + (blocks.lines + line) * LINE)
     if blocks.bits == 8:
-        sums = sum_products(blocks.codes, at, blocks.lines, tables.weights)
+        sums = sum_products(blocks.codes, at, blocks.lines, tables.weights, ahead)
     else:
-        sums = sum_tables(blocks.codes, at, blocks.lines, tables.entries, tables.scratch)
+        sums = sum_tables(blocks.codes, at, blocks.lines, tables.entries, ahead, tables.scratch)
     dots = sums * tables.step + tables.base
     at = factor_at(blocks, block, OFFSET)
     return load(blocks.factors, at) + load(blocks.factors, at + SCALE * LANES) * dots

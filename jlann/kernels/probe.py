@@ -10,14 +10,14 @@ from jlann.kernels.lanes import LANES, first_bit, load, not_above, prefetch, spr
 from jlann.kernels.lists import SIZE_MASK
 from jlann.kernels.query import QUEUE, Probe, is_allowed, is_present
 from jlann.kernels.rerank import settle
-from jlann.kernels.route import centre_gap, count_within, pick_smallest, prefetch_centre
+from jlann.kernels.route import centre_gap, count_within, pick_smallest
 from jlann.kernels.scan import LINE
 
 # How quickly a query gives up on cells that score worse than its best. See `Plan.reach`.
 STEEPNESS = 7.0
 SLACK = 1e-5  # of the squared lengths involved: room for float32 rounding
 MOST_HIDDEN = 64  # times k; past it, the cells near the query say little about the answer
-_AHEAD = 3  # blocks
+_AHEAD_LINES = 160  # how far ahead of the scan memory is fetched
 
 
 @inner
@@ -53,18 +53,18 @@ def scan_queue(probe: Probe, is_cold: bool) -> None:
     blocks, plan, tables = probe.stored.lists.blocks, probe.job.plan, probe.tables
     queue, count, stride = probe.queue, probe.queued, blocks.stride
     rounding, shrink, square = plan.rounding * tables.rounding, plan.shrink, probe.router.square
-    for at in range(-_AHEAD if is_cold else 0, count):
-        if is_cold and at + _AHEAD < count:
-            start = (queue[at + _AHEAD] >> 5) * stride * LINE
-            for line in range(stride):
-                prefetch(blocks.codes, start + line * LINE)
-        if at < 0:
-            continue
+    ahead = 1 + _AHEAD_LINES // stride if is_cold else 0
+    for at in range(min(ahead, count)):
+        for line in range(stride):
+            prefetch(blocks.codes, ((queue[at] >> 5) * stride + line) * LINE)
+    for at in range(count):
         block, gap = queue[at] >> 5, probe.queue_gaps[at]
         margins = margin(blocks, block, 2 * plan.spread * math.sqrt(gap), rounding)
         if rounding > 0.0:
             margins = margins + SLACK * (square + gap)
-        lows = estimate(blocks, block, tables) + gap - margins
+        lows = (
+            estimate(blocks, block, tables, queue[min(at + ahead, count - 1)] >> 5) + gap - margins
+        )
         if shrink < 1.0:
             lifts = load(blocks.factors, factor_at(blocks, block, LIFT))
             margins = margins + (lows + lifts) * (1.0 - shrink)
@@ -121,17 +121,14 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
         nearest = at if scores[at] < scores[nearest] else nearest
     while True:
         count = pick_smallest(router.guesses, centres.count, wanted, cut, picked)
-        for at in range(-2, count):
-            if at + 2 < count:
-                prefetch_centre(centres, picked[at + 2], len(router.point))
-            if at >= 0:
-                cell, place = np.int64(picked[at]), probe.measured + at
-                prefetch(stored.lists.spans, cell)
-                gap = centre_gap(centres, cell, router.point)
-                router.guesses[cell] = np.inf
-                probe.cells[place], probe.gaps[place] = cell, gap
-                scores[place] = waiting[place] = gap + stored.biases[cell]
-                nearest = place if scores[place] < scores[nearest] else nearest
+        for at in range(count):
+            cell, place = np.int64(picked[at]), probe.measured + at
+            prefetch(stored.lists.spans, cell)
+            gap = centre_gap(centres, cell, router.point, picked[min(at + 4, count - 1)])
+            router.guesses[cell] = np.inf
+            probe.cells[place], probe.gaps[place] = cell, gap
+            scores[place] = waiting[place] = gap + stored.biases[cell]
+            nearest = place if scores[place] < scores[nearest] else nearest
         probe.measured += count
         store(scores, probe.measured, spread(np.inf))
         if count == 0 and cut < np.inf:

@@ -9,7 +9,7 @@ from jlann.kernels.lists import Lists
 from jlann.kernels.route import Centres, Router, floats, new_router
 from jlann.kernels.rows import Rows, padded
 from jlann.kernels.space import Space
-from jlann.kernels.structs import F32, F64, I32, I64, U8, Struct
+from jlann.kernels.structs import F32, I32, I64, U8, Struct
 
 ORIGINALS, POINTS, ESTIMATES = range(3)
 QUEUE = 256  # blocks
@@ -105,9 +105,9 @@ class Probe(Struct):
     picked: I32
     # The best so far, as a heap with the worst on top.
     found: int
-    limit: float  # the key to beat
-    best: F64
-    best_rows: I32
+    worst: float  # the distance to beat, squared for l2
+    limit: float  # the same as a key
+    best: I64
 
 
 def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None) -> Probe:
@@ -128,8 +128,7 @@ def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None)
         lows=floats(candidates + LANES),
         candidates=np.zeros(candidates + LANES, np.int32),
         picked=np.zeros(candidates + LANES, np.int32),
-        best=np.zeros(k),
-        best_rows=np.zeros(k, np.int32),
+        best=np.zeros(k, np.int64),
     )
 
 

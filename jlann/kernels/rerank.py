@@ -5,59 +5,77 @@ import math
 import numpy as np
 
 from jlann.kernels.jit import inline, inner
-from jlann.kernels.lanes import LANES, load, spread, store, total
+from jlann.kernels.lanes import LANES, load, prefetch, spread, store, total
 from jlann.kernels.query import ORIGINALS, POINTS, Probe
 from jlann.kernels.route import LARGEST, pick_smallest
-from jlann.kernels.rows import IP, L2, measure, prefetch_row
+from jlann.kernels.rows import IP, L2, SPARSE, measure, prefetch_row
+from jlann.kernels.structs import I64
 
-_AHEAD = 3  # rows on their way from memory while one is measured
+_AHEAD = 5  # rows on their way from memory while one is measured
+_ROW_MASK = 2**32 - 1
+
+
+@inline
+def _pack(distance: float, row: int) -> int:
+    """One integer that orders as the float32 distance does, with ties going to the earlier row."""
+    bits = np.int64(np.float32(distance + 0.0).view(np.int32))
+    return ((bits if bits >= 0 else -(bits & 0x7FFFFFFF)) << 32) | row
+
+
+@inline
+def _distance_in(packed: int) -> float:
+    size = np.int32(abs(packed >> 32)).view(np.float32)
+    return -size if packed < 0 else size
+
+
+@inline
+def _rise(best: I64, at: int, packed: int) -> None:
+    while at > 0 and best[(at - 1) >> 1] < packed:
+        best[at] = best[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    best[at] = packed
 
 
 @inner
-def _sink(probe: Probe, size: int, distance: float, row: int) -> None:
-    """Put a row in place of the top of the heap's first `size`. Ties go to the earlier row."""
-    best, rows, at = probe.best, probe.best_rows, 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size:
-            a, b = best[child], best[child + 1]
-            child += (b > a) | ((b == a) & (rows[child + 1] > rows[child]))
-        if best[child] < distance or (best[child] == distance and rows[child] < row):
-            break
-        best[at], rows[at] = best[child], rows[child]
-        at = child
-    best[at], rows[at] = distance, row
+def _replace_top(best: I64, size: int, packed: int) -> None:
+    """Sinking the gap to a leaf first leaves the processor almost no branch to mispredict."""
+    at = 0
+    while 2 * at + 2 < size:
+        child = 2 * at + 1 + (best[2 * at + 2] > best[2 * at + 1])
+        best[at], at = best[child], child
+    if 2 * at + 1 < size:
+        best[at], at = best[2 * at + 1], 2 * at + 1
+    _rise(best, at, packed)
 
 
 @inner
 def offer(probe: Probe, distance: float, row: int) -> None:
-    """Keep a row if it is among the best so far."""
-    best, rows, k = probe.best, probe.best_rows, probe.job.k
-    if not distance <= probe.job.radius or distance == np.inf:
+    """Keep a row if it is among the best so far. Under l2, `distance` is squared."""
+    best, k, is_squared = probe.best, probe.job.k, probe.stored.space.metric == L2
+    if not distance <= probe.worst or distance == np.inf:
         return
+    packed = _pack(math.sqrt(distance) if is_squared else distance, row)
     if probe.found < k:
-        at = probe.found
+        _rise(best, probe.found, packed)
         probe.found += 1
-        while at > 0:
-            parent = (at - 1) >> 1
-            if best[parent] > distance or (best[parent] == distance and rows[parent] > row):
-                break
-            best[at], rows[at] = best[parent], rows[parent]
-            at = parent
-        best[at], rows[at] = distance, row
-    elif distance < best[0] or (distance == best[0] and row < rows[0]):
-        _sink(probe, k, distance, row)
+    elif packed < best[0]:
+        _replace_top(best, k, packed)
     if probe.found == k:
-        probe.limit = probe.key_shift + probe.key_gain * best[0]
+        worst = _distance_in(best[0])
+        worst += 2e-7 * abs(worst) + 2e-45  # whatever rounds to the same float32 may still tie
+        probe.worst = min(worst * worst if is_squared else worst, probe.job.radius)
+        probe.limit = probe.key_shift + probe.key_gain * probe.worst
 
 
 @inner
-def distance_of(probe: Probe, row: int, low: float) -> float:
+def distance_of(probe: Probe, row: int, low: float, upcoming: int) -> float:
     stored, job = probe.stored, probe.job
     metric = stored.space.metric
     if job.plan.ranks_by == ORIGINALS:
         query = probe.router.vector
-        return measure(stored.originals, row, job.queries, query, metric, job.plan.skip_copies)
+        return measure(
+            stored.originals, row, job.queries, query, metric, job.plan.skip_copies, upcoming
+        )
     key = low
     if job.plan.ranks_by == POINTS:
         point, squares = probe.router.point, spread(0.0)
@@ -72,9 +90,9 @@ def distance_of(probe: Probe, row: int, low: float) -> float:
 
 @inline
 def _is_kept(probe: Probe, row: int) -> bool:
-    rows, kept = probe.best_rows, False
+    best, kept = probe.best, False
     for at in range(probe.found):
-        kept |= rows[at] == np.int32(row)
+        kept |= best[at] & _ROW_MASK == row
     return kept
 
 
@@ -82,23 +100,22 @@ def _is_kept(probe: Probe, row: int) -> bool:
 def _measure_lowest(probe: Probe, wanted: int, ceiling: float) -> int:
     """Measure about `wanted` candidates with bounds up to `ceiling`, and return how many."""
     lows, candidates, picked = probe.lows, probe.candidates, probe.picked
-    originals, is_stored = probe.stored.originals, probe.job.plan.ranks_by == ORIGINALS
     store(lows, probe.pending, spread(np.inf))
     count = pick_smallest(lows, probe.pending, wanted, ceiling, picked)
-    for at in range(-_AHEAD, count):
-        if is_stored and at + _AHEAD < count:
-            place = picked[at + _AHEAD]
-            if candidates[place] >= 0 and lows[place] <= probe.limit:
-                prefetch_row(originals, candidates[place])
-        if at >= 0:
-            row, low = np.int64(candidates[picked[at]]), np.float64(lows[picked[at]])
-            lows[picked[at]] = np.inf
-            if low > probe.limit:
-                continue
-            if row < 0:
-                probe.hidden += 1
-            elif not _is_kept(probe, row):
-                offer(probe, distance_of(probe, row, low), row)
+    if probe.job.plan.ranks_by == ORIGINALS:
+        originals = probe.stored.originals
+        for at in range(count if originals.form == SPARSE else min(count, _AHEAD)):
+            prefetch_row(originals, max(candidates[picked[at]], 0))
+    for at in range(count):
+        row, low = np.int64(candidates[picked[at]]), np.float64(lows[picked[at]])
+        lows[picked[at]] = np.inf
+        if low > probe.limit:
+            continue
+        if row < 0:
+            probe.hidden += 1
+        elif not _is_kept(probe, row):
+            upcoming = candidates[picked[min(at + _AHEAD, count - 1)]]
+            offer(probe, distance_of(probe, row, low, upcoming), row)
     kept, limit = 0, min(probe.limit, LARGEST)
     for at in range(probe.pending):
         low = lows[at]
@@ -134,11 +151,14 @@ TRIGGER = (8, 128)
 
 @inner
 def write_answer(probe: Probe) -> None:
-    job, best, rows = probe.job, probe.best, probe.best_rows
-    start, is_squared = probe.query * job.k, probe.stored.space.metric == L2
+    job, best, keys = probe.job, probe.best, probe.stored.keys
+    start = probe.query * job.k
+    for at in range(probe.found):
+        prefetch(keys, best[at] & _ROW_MASK)
     for at in range(probe.found, job.k):
         job.ids[start + at], job.distances[start + at] = -1, np.inf
     for at in range(probe.found - 1, -1, -1):
-        job.ids[start + at] = rows[0] if job.as_rows else probe.stored.keys[rows[0]]
-        job.distances[start + at] = math.sqrt(best[0]) if is_squared else best[0]
-        _sink(probe, at, best[at], rows[at])
+        job.ids[start + at], job.distances[start + at] = best[0] & _ROW_MASK, _distance_in(best[0])
+        _replace_top(best, at, best[at])
+    for at in range(start, start if job.as_rows else start + probe.found):
+        job.ids[at] = keys[job.ids[at]]

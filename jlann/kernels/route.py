@@ -75,18 +75,13 @@ def load_centre(centres: Centres, cell: int, width: int, at: int) -> Lanes:
     return load(centres.levels, cell * width + at) * centres.steps[cell]
 
 
-@inline
-def prefetch_centre(centres: Centres, cell: int, width: int) -> None:
-    for at in range(0, min(width, len(centres.levels)), 64):
-        prefetch(centres.levels, cell * width + at)
-
-
 @inner
-def centre_gap(centres: Centres, cell: int, point: F32) -> float:
-    """The squared distance from a point to a centre."""
+def centre_gap(centres: Centres, cell: int, point: F32, upcoming: int) -> float:
+    """The squared distance from a point to a centre. Meanwhile an `upcoming` one is fetched."""
     width = len(point)
     first = second = spread(0.0)
     for at in range(0, width, 2 * LANES):
+        prefetch(centres.levels, upcoming * width + at)
         a = load(point, at) - load_centre(centres, cell, width, at)
         b = load(point, at + LANES) - load_centre(centres, cell, width, at + LANES)
         first = first + a * a
@@ -105,12 +100,12 @@ def guess_gaps(centres: Centres, router: Router, caution: float) -> None:
     fill_tables(point, tables)
     if len(centres.floats):
         for cell in range(centres.count):
-            guesses[cell] = centre_gap(centres, cell, point)
+            guesses[cell] = centre_gap(centres, cell, point, cell)
     else:
         blocks, reach = centres.blocks, 2 * caution * math.sqrt(square / len(point))
         for block in range(len(guesses) // LANES):
-            low = estimate(blocks, block, tables) + square - margin(blocks, block, reach, 0.0)
-            store(guesses, block * LANES, low)
+            guess = estimate(blocks, block, tables, block + 4) + square
+            store(guesses, block * LANES, guess - margin(blocks, block, reach, 0.0))
     for at in range(centres.count, len(guesses)):
         guesses[at] = np.inf
 

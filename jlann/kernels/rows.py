@@ -115,20 +115,25 @@ def take_row(rows: Rows, row: int, vector: Vector) -> None:
 
 
 @inline
-def prefetch_row(rows: Rows, row: int) -> None:
-    dim = rows.dim
+def _prefetch_pair(rows: Rows, at: int) -> None:
+    """Fetch the items of two lanes."""
     if rows.form == FLOATS:
-        for at in range(0, min(dim, 1024), 16):
-            prefetch(rows.floats, row * dim + at)
+        prefetch(rows.floats, at)
+        prefetch(rows.floats, at + LANES)
     elif rows.form == BYTES:
-        for at in range(0, min(dim, 4096) + 63, 64):
-            prefetch(rows.bytes, row * dim + at)
-    elif rows.form == HALVES:
-        for at in range(0, min(dim, 2048), 32):
-            prefetch(rows.halves, row * dim + at)
+        prefetch(rows.bytes, at)
     else:
+        prefetch(rows.halves, at)
+
+
+@inner
+def prefetch_row(rows: Rows, row: int) -> None:
+    if rows.form == SPARSE:
         prefetch(rows.columns, rows.starts[row])
         prefetch(rows.floats, rows.starts[row])
+    else:
+        for at in range(0, min(rows.dim, 1024), 2 * LANES):
+            _prefetch_pair(rows, row * rows.dim + at)
 
 
 @inner
@@ -163,13 +168,16 @@ def _careful_sums(rows: Rows, row: int, queries: Rows, query: Vector) -> tuple[f
 
 
 @inline
-def _quick_sums(rows: Rows, row: int, query: Vector, metric: int) -> tuple[float, float]:
+def _quick_sums(
+    rows: Rows, row: int, query: Vector, metric: int, upcoming: int
+) -> tuple[float, float]:
     """In float32 lanes: ⟨x, q⟩ and ‖x‖², or for l2 nothing and ‖x − q‖²."""
     dim, values = rows.dim, query.values
     start = row * dim
     weight = 1.0 if metric == L2 else 0.0
     dots = squares = more_dots = more_squares = spread(0.0)
     for at in range(0, dim - 2 * LANES + 1, 2 * LANES):
+        _prefetch_pair(rows, upcoming * dim + at)
         q, more_q = load(values, at), load(values, at + LANES)
         x = _load_dense(rows, start + at)
         more_x = _load_dense(rows, start + at + LANES)
@@ -181,6 +189,7 @@ def _quick_sums(rows: Rows, row: int, query: Vector, metric: int) -> tuple[float
             more_dots = more_dots + more_x * more_q
         squares = squares + x * x
         more_squares = more_squares + more_x * more_x
+    _prefetch_pair(rows, upcoming * dim + dim - LANES - 1)
     if dim & LANES:
         at = dim - dim % (2 * LANES)
         x = _load_dense(rows, start + at) - load(values, at) * weight
@@ -196,12 +205,21 @@ def _quick_sums(rows: Rows, row: int, query: Vector, metric: int) -> tuple[float
 
 @inner
 def measure(
-    rows: Rows, row: int, queries: Rows, query: Vector, metric: int, skip_copies: bool
+    rows: Rows,
+    row: int,
+    queries: Rows,
+    query: Vector,
+    metric: int,
+    skip_copies: bool,
+    upcoming: int,
 ) -> float:
-    """The distance from a stored row to the query, squared for l2; inf for a skipped copy."""
+    """The distance from a stored row to the query, squared for l2; inf for a skipped copy.
+
+    Meanwhile a dense `upcoming` row is fetched.
+    """
     if rows.form != SPARSE and 1e-30 < query.square < 1e30:
         # Float32 sums serve unless they overflow, underflow or cancel.
-        dot, square = _quick_sums(rows, row, query, metric)
+        dot, square = _quick_sums(rows, row, query, metric, upcoming)
         if 1e-30 < square < 1e30:
             if metric == L2:
                 return square

@@ -5,6 +5,8 @@ A block's codes are lines of 64 bytes, laid out the same on every CPU:
 - Up to 4 bits: byte `16 * j + lane` is byte j of that lane's code. Each nibble picks one of 16
   table entries. A line's tables take 128 bytes: four for its low nibbles, then four for its high.
 - 8 bits: byte `4 * lane + j` of a line is that lane's level in the line's j-th dimension.
+
+Each loop also fetches as many lines from `ahead` on, for a later call.
 """
 
 from typing import Any
@@ -73,6 +75,7 @@ def _emit_sum_tables(c: Call) -> Any:
     builder = c.builder
     sums = [[cgutils.alloca_once_value(builder, _SHORTS(None)) for _ in "wo"] for _ in _PARTS]
     with cgutils.for_range(builder, c.integer(2)) as loop:
+        c.prefetch(0, _offset(c, c.integer(4), loop.index, LINE, 0))
         for part, (words, odds) in zip(_PARTS, sums):
             codes = c.read(0, _offset(c, c.integer(1), loop.index, LINE, part), _REGISTER)
             nibbles = builder.and_(codes, _BYTES(15)), builder.lshr(codes, _BYTES(4))
@@ -100,7 +103,7 @@ def _emit_sum_tables(c: Call) -> Any:
 
 
 @inline
-def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, scratch: F32) -> Lanes:
+def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32) -> Lanes:
     """For each lane, the sum of the table entries that its nibbles pick.
 
     The vector twin needs entries below 128, and `2 * lines` of them to sum to below 65,536.
@@ -117,8 +120,10 @@ def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, scratch: F32) -
 
 
 @emitted(lanes_type, _emit_sum_tables)
-def sum_tables_vector(codes: U8, at: int, lines: int, tables: U8, scratch: F32) -> Lanes:
-    return sum_tables_plain(codes, at, lines, tables, scratch)
+def sum_tables_vector(
+    codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32
+) -> Lanes:
+    return sum_tables_plain(codes, at, lines, tables, ahead, scratch)
 
 
 sum_tables = sum_tables_vector if _LOOK_UP else sum_tables_plain
@@ -129,6 +134,7 @@ def _emit_sum_products(c: Call) -> Any:
     quads = ir.VectorType(INT, _REGISTER // 4)
     sums = [cgutils.alloca_once_value(builder, quads(None)) for _ in _PARTS]
     with cgutils.for_range(builder, c.integer(2)) as loop:
+        c.prefetch(0, _offset(c, c.integer(4), loop.index, LINE, 0))
         four = builder.bitcast(c.read(3, _offset(c, LONG(0), loop.index, 4, 0), 4), INT)
         weights = builder.bitcast(c.pick(c.spread(four), [0] * quads.count), _BYTES)
         for part, slot in zip(_PARTS, sums):
@@ -149,7 +155,7 @@ def _emit_sum_products(c: Call) -> Any:
 
 
 @emitted(lanes_type, _emit_sum_products)
-def sum_products(codes: U8, at: int, lines: int, weights: I8) -> Lanes:
+def sum_products(codes: U8, at: int, lines: int, weights: I8, ahead: int) -> Lanes:
     """For each lane, its 8-bit levels times the weights, which lie within ±63."""
     levels = codes[at : at + lines * LINE].reshape(lines, LANES, 4).astype(np.int64)
     return np.einsum("ilj,ij->l", levels, weights[: 4 * lines].reshape(lines, 4)).astype(np.float32)

@@ -12,7 +12,7 @@ from jlann.kernels.probe import MOST_HIDDEN, SLACK, enqueue, probe_cells, scan_q
 from jlann.kernels.query import ORIGINALS, Job, Probe, Stored, is_allowed, is_present, set_span
 from jlann.kernels.rerank import distance_of, offer, settle, write_answer
 from jlann.kernels.route import centre_gap, guess_gaps
-from jlann.kernels.rows import COSINE, L2, prefetch_row, take_row
+from jlann.kernels.rows import COSINE, L2, take_row
 from jlann.kernels.space import gain_of, place
 from jlann.kernels.structs import F32, I64, Struct
 
@@ -33,6 +33,7 @@ def _begin(probe: Probe) -> None:
     else:
         probe.key_shift, probe.key_gain = 1.0 if gain > 0.0 else 0.0, 2.0 * gain * space.scale
     probe.limit = probe.key_shift + probe.key_gain * job.radius if job.radius < np.inf else np.inf
+    probe.worst = job.radius
     probe.found = probe.pending = probe.hidden = probe.measured = probe.queued = 0
     probe.trigger = min(16 * job.k + 128, len(probe.lows) - LANES)
     if job.plan.exact:
@@ -46,9 +47,9 @@ def _begin(probe: Probe) -> None:
 
 
 @inner
-def _measure_row(probe: Probe, row: int) -> None:
+def _measure_row(probe: Probe, row: int, upcoming: int) -> None:
     if is_present(probe, row) and is_allowed(probe, row):
-        offer(probe, distance_of(probe, row, 0.0), row)
+        offer(probe, distance_of(probe, row, 0.0, upcoming), row)
 
 
 @inline
@@ -61,8 +62,7 @@ def _measure_few(probe: Probe) -> bool:
     if stop - start > job.few and not job.plan.exact:
         return False
     for at in range(start, stop):
-        prefetch_row(probe.stored.originals, job.only.rows[min(at + 3, stop - 1)])
-        _measure_row(probe, job.only.rows[at])
+        _measure_row(probe, job.only.rows[at], job.only.rows[min(at + 5, stop - 1)])
     return True
 
 
@@ -100,7 +100,7 @@ def _enter_cell(probe: Probe, cell: int) -> None:
     stored, router = probe.stored, probe.router
     probe.gap = -1.0
     if not probe.finished and router.guesses[cell] == 0.0:
-        gap = centre_gap(stored.centres, cell, router.point)
+        gap = centre_gap(stored.centres, cell, router.point, cell + 2)
         outside = max(math.sqrt(gap) - math.sqrt(stored.lists.radii[cell]), 0.0)
         lift = stored.lists.lifts[cell]
         low = probe.job.plan.shrink * outside**2 - lift - SLACK * (router.square + gap + lift)
@@ -167,7 +167,7 @@ def search(
                 probe = group
                 for _ in range(members):
                     for row in range(tile, 0 if probe.finished else min(tile + _TILE_ROWS, rows)):
-                        _measure_row(probe, row)
+                        _measure_row(probe, row, row + 4)
                     probe = probe.next
         elif not all_finished:
             _sweep(group, members)
@@ -205,7 +205,7 @@ def explain(stored: Stored, job: Job, probe: Probe, start: int, stop: int, out: 
         out.keys[2 * query], out.keys[2 * query + 1] = probe.key_shift, probe.key_gain
         gaps, guesses = out.gaps[query * count :], out.guesses[query * count :]
         for cell in range(count):
-            gaps[cell] = centre_gap(stored.centres, cell, router.point)
+            gaps[cell] = centre_gap(stored.centres, cell, router.point, cell + 4)
             guesses[cell] = router.guesses[cell]
         guess_gaps(stored.centres, router, 1.0)
         for cell in range(count):
@@ -215,6 +215,6 @@ def explain(stored: Stored, job: Job, probe: Probe, start: int, stop: int, out: 
             if out.places[at] >= 0:
                 block, lane, gap = out.places[at] >> 4, out.places[at] & 15, gaps[out.cells[at]]
                 reach, rounding = 2 * unit * math.sqrt(gap), unit * probe.tables.rounding
-                store(probe.lanes, 0, estimate(blocks, block, probe.tables) + gap)
+                store(probe.lanes, 0, estimate(blocks, block, probe.tables, block) + gap)
                 store(probe.lanes, LANES, margin(blocks, block, reach, rounding))
                 out.estimates[at], out.margins[at] = probe.lanes[lane], probe.lanes[LANES + lane]
