@@ -10,6 +10,7 @@ from jlann.cli.info import info
 from jlann.cli.plan import plan
 from jlann.cli.project import project
 from jlann.cli.search import recommend, search, similar
+from jlann.cli.sweep import sweep
 
 
 @click.group(cls=OneLineGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -22,3 +23,4 @@ for command in (build, search, info, add, remove, similar, recommend, project):
     main.add_command(command)
 main.add_command(plan)
 main.add_command(bench)
+main.add_command(sweep)

@@ -1,0 +1,89 @@
+import base64
+import csv
+import re
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from jlann import min_dim
+from jlann.cli import main
+from jlann.evaluation import sweep_plots
+
+NAME = "<b>$x^$ & é"
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["sweep", *map(str, arguments)])
+
+
+@pytest.fixture(scope="module")
+def vectors(tmp_path_factory, images):
+    path = tmp_path_factory.mktemp("sweep") / f"{NAME}.npy"
+    np.save(path, images[:400])
+    return path
+
+
+@pytest.fixture(scope="module")
+def swept(vectors):
+    folder, figures = vectors.parent / "new" / "out", []
+    render = sweep_plots.png_bytes
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sweep_plots, "png_bytes", lambda f: figures.append(f) or render(f))
+        options = "--dims 4,64 --kinds hadamard --seeds 2 --rerank 0,40 --eps 0.4 --recall 0.95"
+        result = run(vectors, "-o", folder, *options.split())
+    assert result.exit_code == 0, result.output
+    with open(folder / "sweep.csv") as file:
+        return result.output, folder, list(csv.DictReader(file)), figures
+
+
+def test_it_names_the_smallest_dimension_that_the_csv_bears_out(swept):
+    output, _, rows, _ = swept
+    assert len(rows) == 3 * 2 * 2
+    reaching = [row for row in rows if row["rerank"] == "40" and float(row["recall"]) >= 0.95]
+    least = min(int(row["n_components"]) for row in reaching)
+    assert f"re-ranked, the smallest dimension for a recall@10 of 0.95 is {least} (" in output
+    assert "With no re-ranking, no dimension tried reaches" in output
+    assert "360 vectors of 784 dimensions" in output
+
+
+def test_the_report_holds_every_plot_and_fetches_nothing(swept):
+    _, folder, _, _ = swept
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    embedded = {base64.b64decode(data) for data in re.findall(r'base64,([^"]*)', page)}
+    assert embedded == {path.read_bytes() for path in folder.glob("*.png")}
+    assert len(embedded) == 5
+    assert "<b>" not in page
+    assert "&lt;b&gt;$x^$ &amp; é" in page
+
+
+def test_the_recall_plot_shows_the_measurements_and_the_lemmas_dimension(swept):
+    _, _, rows, figures = swept
+    lines = figures[0].axes[0].lines
+    marks = {line.get_xdata()[0] for line in lines if line.get_label().startswith("lemma")}
+    assert marks == {min_dim(360, 0.4), min_dim(360, 0.4, pairs="query")}
+    recalls = [float(row["recall"]) for row in rows[:2]]
+    assert list(lines[0].get_ydata()) == pytest.approx(recalls, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--dims 8,x", "whole numbers"),
+        ("--kinds magic", "magic"),
+        ("--eps 2", "eps"),
+        ("--rerank 3", "at least k=10"),
+        ("--queries missing.npy", "missing.npy"),
+    ],
+)
+def test_bad_options_get_one_line_and_write_nothing(vectors, tmp_path, options, cause):
+    result = run(vectors, "-o", tmp_path / "out", *options.split())
+    assert result.exit_code != 0
+    assert cause in result.output
+    assert len(result.output.splitlines()) == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_unusable_folder_is_refused(vectors):
+    assert "cannot write to" in run(vectors, "-o", vectors / "out").output
