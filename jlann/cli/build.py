@@ -7,7 +7,7 @@ import click
 import jlann
 from jlann.cli import store
 from jlann.cli.common import Reader, note, progress_bars, reader_options, with_options
-from jlann.cli.ids import as_held_by, gather, ids_option
+from jlann.cli.ids import as_held_by, gather, ids_option, naming_unknown_ids
 from jlann.cli.options import (
     AutoOrCount,
     output_option,
@@ -169,5 +169,6 @@ def remove(index_path: str, ids: tuple[str, ...], ids_path: str | None) -> None:
         raise click.UsageError("name the ids to remove, or give --ids FILE")
     with progress_bars(), store.updating(index_path) as index:
         removed = list(dict.fromkeys(gather(index, ids, ids_path)))
-        index.remove(removed)
+        with naming_unknown_ids():
+            index.remove(removed)
     note(f"Removed {_count(len(removed))} from {index_path}, which now holds {len(index):,}")

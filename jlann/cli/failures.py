@@ -24,8 +24,6 @@ def _describe(error: Exception) -> str:
         return f"out of memory: {error}" if str(error) else "out of memory"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, KeyError) and error.args:
-        return str(error.args[0])
     if isinstance(error, ValueError | TypeError | OSError | ImportError):
         return str(error)
     return f"unexpected {type(error).__name__}: {error} (set JLANN_DEBUG=1 for a traceback)"

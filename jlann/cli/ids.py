@@ -1,6 +1,7 @@
 """Reads ids from arguments and files, as the kind of id that an index holds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -27,6 +28,14 @@ def as_held_by(index: "Index", ids: Iterable[Any]) -> list[Any]:
             raise ValueError(f"this index has integer ids, and {id_!r} is not a plain integer")
         numbers.append(number)
     return numbers
+
+
+@contextmanager
+def naming_unknown_ids() -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(f"the index has no id {error}") from error
 
 
 def gather(index: "Index", typed: Iterable[str], path: str | None = None) -> list[Any]:

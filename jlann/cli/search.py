@@ -7,7 +7,7 @@ import click
 
 from jlann.cli import store
 from jlann.cli.common import Command, Reader, progress_bars, reader_options, with_options
-from jlann.cli.ids import gather, ids_option
+from jlann.cli.ids import gather, ids_option, naming_unknown_ids
 from jlann.cli.options import AutoOrCount, threads_option
 from jlann.cli.results import format_option, print_neighbors
 
@@ -27,7 +27,8 @@ def searching(command: Command) -> Command:
         for name in ("only", "exclude"):
             typed, path = others.pop(name), others.pop(f"{name}_from")
             options[name] = gather(index, typed, path) if typed or path else None
-        command(index=index, options=options, **others)
+        with naming_unknown_ids():
+            command(index=index, options=options, **others)
 
     return with_options(
         click.option(

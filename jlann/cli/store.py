@@ -14,7 +14,7 @@ from jlann.formats.lock import locked
 if TYPE_CHECKING:
     from jlann.index import Index
 
-ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much takes a few milliseconds
+ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much is quick beside loading Numba
 
 index_argument = click.argument("index_path", metavar="INDEX", type=click.Path())
 verify_option = click.option(

@@ -96,6 +96,8 @@ def _read(source: Source, options: Options) -> Vectors:
         return words.read_word_binary(source, options)
     is_binary = b"\0" in head and looks_binary(head[:1024].replace(b"\0", b""))
     if is_binary and not (options.encoding or marked_encoding(head)):
+        if suffix == ".jlann":
+            raise FormatError(f"{name} is named as an index, where a file of vectors is due")
         raise FormatError(f"{name} is neither text nor a known binary format of vectors")
     return _read_text(source, suffix, options)
 

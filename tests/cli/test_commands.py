@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from importlib import import_module
 
 import h5py
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jlann
-from jlann.cli import main, project, store
+from jlann.cli import main, store
 
 HOSTILE = [
     "=1+1",
@@ -129,13 +130,15 @@ def test_search_passes_its_options_on(queries, flags, options):
     assert ids_of("search", "i.jlann", "q.npy", *flags.split()) == expected[expected >= 0].tolist()
 
 
-def test_a_large_index_is_mapped_unless_verified(built, monkeypatch, tmp_path):
+def test_a_large_index_is_mapped_unless_verified(images, monkeypatch, tmp_path):
+    np.save("v.npy", images[:3000])
+    run("build", "v.npy", "-o", "i.jlann")
     content = bytearray((tmp_path / "i.jlann").read_bytes())
-    content[content.index(np.load("v.npy")[5].astype("u1").tobytes()) + 400] ^= 1
+    content[content.index(images[5].astype("u1").tobytes()) + 400] ^= 1
     (tmp_path / "i.jlann").write_bytes(content)
     assert "i.jlann" in refused("search", "i.jlann", "q.npy")
     monkeypatch.setattr(store, "ALWAYS_VERIFY_BYTES", 0)
-    assert "300" in run("info", "i.jlann").stdout
+    assert "3000" in run("info", "i.jlann").stdout
     assert "i.jlann" in refused("info", "i.jlann", "--verify")
     assert "i.jlann" in refused("remove", "i.jlann", 1)
 
@@ -183,7 +186,7 @@ def test_add_and_remove(built, queries, tmp_path):
     np.savez("new.npz", vectors=queries[:1], ids=[5])
     before = (tmp_path / "i.jlann").read_bytes()
     assert "--replace" in refused("add", "i.jlann", "new.npz")
-    assert "300" in refused("remove", "i.jlann", 1, 300)
+    assert "no id 300" in refused("remove", "i.jlann", 1, 300)
     assert "integer ids" in refused("remove", "i.jlann", "five")
     assert (tmp_path / "i.jlann").read_bytes() == before
     run("add", "i.jlann", "new.npz", "--replace")
@@ -212,7 +215,7 @@ def test_similar_and_recommend(built, vectors):
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_project_streams_what_one_call_gives(vectors, monkeypatch, sparse):
-    monkeypatch.setattr(project, "BATCH_VALUES", 5000)
+    monkeypatch.setattr(import_module("jlann.cli.project"), "BATCH_VALUES", 5000)
     sp.save_npz("v.npz", sp.csr_array(vectors))
     flags = "-o", "p.npy", "--n-components", 40, "--projection", "gaussian", "--seed", 2
     run("project", "v.npz" if sparse else "v.npy", *flags)
@@ -230,7 +233,7 @@ def test_project_keeps_distances_within_eps(vectors):
 
 
 def test_a_failure_leaves_the_earlier_output(built, vectors, tmp_path, monkeypatch):
-    monkeypatch.setattr(project, "BATCH_VALUES", 5000)
+    monkeypatch.setattr(import_module("jlann.cli.project"), "BATCH_VALUES", 5000)
     np.save("bad.npy", np.where(np.arange(300)[:, None] == 200, np.nan, vectors))
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert "row 200" in refused("build", "bad.npy", "-o", "i.jlann")
@@ -254,7 +257,8 @@ def test_a_failure_leaves_the_earlier_output(built, vectors, tmp_path, monkeypat
         ("search i.jlann q.npy --recall 0.9 --delta 0", 1, "recall"),
         ("search i.jlann q.npy --rerank 20 --no-rerank", 2, "not both"),
         ("search i.jlann q.npy -k 0", 2, "-k"),
-        ("similar i.jlann 999", 1, "999"),
+        ("similar i.jlann 999", 1, "the index has no id 999"),
+        ("build i.jlann -o x", 1, "named as an index"),
         ("remove i.jlann", 2, "name the ids"),
         ("info .", 1, "."),
         ("project v.npy -o x", 2, "one of --eps"),
