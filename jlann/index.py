@@ -181,31 +181,20 @@ class Index:
             request = check_request(k, recall, delta, probes, rerank, threads)
         except TypeError:  # again without the cache, whose own complaint names no argument
             request = check_request.__wrapped__(k, recall, delta, probes, rerank, threads)
-        if type(queries) is np.ndarray and queries.dtype is _FLOAT32:
-            matrix, single = queries, queries.ndim == 1
-        else:
-            matrix, single = checks.as_matrix(
-                queries, "queries", snapshot.parts.dim if snapshot else None
-            )
-            if matrix.shape[0] == 1:
-                matrix = checks.as_queries(
-                    matrix, snapshot is not None and snapshot.parts.model.sparse
-                )
-        if (
-            only is None
-            and exclude is None
-            and snapshot
-            and searching.suits_one(snapshot, request, matrix)
-        ):
-            keys, distances = searching.search_one(snapshot, request, matrix)
-            names = snapshot.parts.ids.names
-            ids = keys if names is None else names.strings(keys)
-            return Neighbors(ids, distances) if single else Neighbors(ids[None], distances[None])
-        if matrix is queries:
-            matrix, single = checks.as_matrix(
-                queries, "queries", snapshot.parts.dim if snapshot else None
-            )
-        return _search(snapshot, request, matrix, single, only, exclude, threads)
+        if type(queries) is not np.ndarray or queries.dtype is not _FLOAT32:
+            matrix, single = _as_rows(snapshot, queries)
+            if type(matrix) is not np.ndarray or len(matrix) != 1:
+                return _search(snapshot, request, matrix, single, only, exclude, threads)
+            queries = checks.as_floats(matrix, "queries")[0 if single else slice(1)]
+        if only is None and exclude is None and snapshot is not None:
+            answer = searching.search_one(snapshot, request, queries)
+            if answer is not None:
+                if snapshot.parts.ids.names is not None:
+                    answer = _named(snapshot, *answer)
+                if queries.ndim == 2:
+                    answer = answer[0][None], answer[1][None]
+                return tuple.__new__(Neighbors, answer)
+        return _search(snapshot, request, *_as_rows(snapshot, queries), only, exclude, threads)
 
     def search_radius(
         self,
@@ -224,9 +213,7 @@ class Index:
         if radius < 0 and self.metric != "ip":
             raise ValueError(f"radius cannot be negative under {self.metric}; got {radius}")
         self._need_originals("search_radius")
-        matrix, single = checks.as_matrix(
-            queries, "queries", snapshot.parts.dim if snapshot else None
-        )
+        matrix, single = _as_rows(snapshot, queries)
         if snapshot is None:
             found = [Neighbors(*row) for row in zip(*_nothing(matrix))]
         else:
@@ -314,6 +301,10 @@ def _warn_of_no_reduction(before: Snapshot | None, after: Snapshot) -> None:
             "so they are rotated without loss",
             stacklevel=3,
         )
+
+
+def _as_rows(snapshot: Snapshot | None, queries: Any) -> tuple[Matrix, bool]:
+    return checks.as_matrix(queries, "queries", snapshot.parts.dim if snapshot else None)
 
 
 def _nothing(matrix: Matrix) -> Neighbors:

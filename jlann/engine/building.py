@@ -60,14 +60,15 @@ def _investigate(
     return calibration.investigate(snapshot, parts.store.take(rows), True, threads)
 
 
-def _concluded(snapshot: Snapshot, findings: calibration.Findings | None) -> Snapshot:
+def _concluded(snapshot: Snapshot, findings: calibration.Findings | None, threads: int) -> Snapshot:
     parts = snapshot.parts
-    result = calibration.conclude(findings, lists.list_sizes(parts.lists)) if findings else None
+    sizes = lists.list_sizes(parts.lists)
+    result = calibration.conclude(findings, sizes, threads) if findings else None
     return snapshot.but(replace(parts, calibration=result), snapshot.wear._replace(changed=0))
 
 
 def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
-    return _concluded(snapshot, _investigate(snapshot, None, threads))
+    return _concluded(snapshot, _investigate(snapshot, None, threads), threads)
 
 
 def build(
@@ -106,10 +107,7 @@ def build(
         homes = entries.cells[:: entries.copies]
         at_home = findings.at_home(homes)
         cost_at_home = at_home.scan_cost(np.bincount(homes, minlength=cells))
-        if (
-            findings.scan_cost(lists.list_sizes(cell_lists))
-            > calibration.TUNE["spill"] * cost_at_home
-        ):
+        if findings.scan_cost(lists.list_sizes(cell_lists)) > 0.85 * cost_at_home:
             cell_lists = lists.filled(
                 _home_entries(entries, count), count, cells, width, model.lossy
             )
@@ -118,4 +116,4 @@ def build(
                 at_home,
             )
     wear = Wear(count, _usual_residual(entries, sample), crowding(cell_lists))
-    return _concluded(snapshot.but(parts, wear), findings)
+    return _concluded(snapshot.but(parts, wear), findings, threads)

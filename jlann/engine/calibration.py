@@ -22,8 +22,9 @@ from jlann.kernels.search import Evidence, explain
 from jlann.threads import run_slices
 
 SAMPLE_SIZE = 1000
-CAUTIONS = [0.5, 1.0, 1.5, 2.0, 3.0]
-TUNE = dict(share=0.75, caution_cost=1.15, spill=0.85)
+CAUTIONS = (0.5, 1.0, 1.5, 2.0, 3.0)
+_CELL_SHARE = 0.78  # of the misses allowed, that may lie in cells that are not scanned
+_RESOLUTION = 0.02  # the search finds its cut-off only to about this much reach
 _SLICE = 64  # queries
 _CELL_COST = 25  # visiting a cell takes about as long as scanning this many entries
 
@@ -36,7 +37,7 @@ class Findings:
     cells: np.ndarray
     reaches: np.ndarray  # with a first index for each caution
     ranks: np.ndarray  # the same
-    errors: np.ndarray  # estimate less true key
+    estimates: np.ndarray
     margins: np.ndarray  # one standard deviation of the code's error
     keys: np.ndarray  # by query and neighbour
     lifts: np.ndarray  # the same
@@ -145,23 +146,30 @@ def _deviations_needed(findings: Findings, k: int) -> np.ndarray:
         deviation = findings.margins[:, :k] + findings.stretch * (
             limits + findings.lifts[:, :k, None]
         )
-        return ((findings.errors[:, :k] - limits) / np.maximum(deviation, 1e-30)).astype(np.float32)
+        return ((findings.estimates[:, :k] - limits) / np.maximum(deviation, 1e-30)).astype(
+            np.float32
+        )
 
 
-def conclude(findings: Findings, sizes: np.ndarray) -> Calibration:
+def conclude(findings: Findings, sizes: np.ndarray, threads: int) -> Calibration:
     costs = [findings.scan_cost(sizes, caution) for caution in range(len(CAUTIONS))]
-    caution = next(at for at, cost in enumerate(costs) if cost <= TUNE["caution_cost"] * costs[-1])
+    # Caution costs centres to measure, so take the least that adds little scanning.
+    caution = next(at for at, cost in enumerate(costs) if cost <= 1.15 * costs[-1])
     reaches, cell_reaches = findings.reaches[caution], np.sort(findings.cell_reaches, axis=None)
     efforts = np.zeros((len(DEPTHS), len(MISSES), 4))
-    for by_miss, k in zip(efforts, DEPTHS):
+
+    def at_depth(at: int, _: int) -> None:
+        k = DEPTHS[at]
         needs, ranks = findings.least(reaches, k), findings.least(findings.ranks[caution], k)
         deviations, near = _deviations_needed(findings, k), np.ascontiguousarray(reaches[:, :k])
-        for effort, miss in zip(by_miss, MISSES):
-            reach = _quantile(needs, TUNE["share"] * miss)
+        for effort, miss in zip(efforts[at], MISSES):
+            reach = _quantile(needs, _CELL_SHARE * miss)
             expected = np.searchsorted(cell_reaches, reach, "right") / len(findings.cell_reaches)
             # Re-ranking may miss whatever the cells leave of the allowance.
             scanned = findings.least(np.where(near <= reach, deviations, np.inf), k)
             margin = max(_quantile(scanned, miss), 0.25)
-            effort[:] = reach + 0.02, expected, _quantile(ranks, TUNE["share"] * miss), margin
+            effort[:] = reach + _RESOLUTION, expected, _quantile(ranks, _CELL_SHARE * miss), margin
+
+    run_slices(lambda: at_depth, len(DEPTHS), 1, threads)
     efforts = np.nan_to_num(efforts, nan=1e32, posinf=1e32)
     return Calibration(efforts, CAUTIONS[caution], len(findings.rows))

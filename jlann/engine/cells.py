@@ -9,19 +9,20 @@ import numpy as np
 from jlann import progress
 from jlann.engine import lists
 from jlann.engine.encoding import encode, new_entries
-from jlann.kernels.build import Entries, add_to_means
+from jlann.kernels.build import Entries, add_to_sums
 from jlann.kernels.codes import aligned
 from jlann.kernels.project import HADAMARD, Map
 from jlann.kernels.route import Centres
 from jlann.kernels.rows import L2, Rows, dense_rows
 from jlann.kernels.space import Space
+from jlann.threads import run_slices
 
 # Points for each centre, round by round. Early rounds only rough the cells out.
 ROUNDS = (8, 12, 16, 24, 40)
 _CHUNK_VALUES = 2**22
 
 
-def as_centres(means: np.ndarray, exact: bool) -> Centres:
+def as_centres(means: np.ndarray, exact: bool, threads: int) -> Centres:
     """Round centres to bytes and encode them, unless routing must be `exact`."""
     count, width = means.shape
     if exact or count == 1:
@@ -35,7 +36,7 @@ def as_centres(means: np.ndarray, exact: bool) -> Centres:
     zeros = np.zeros(width, np.float32)
     space = Space(metric=L2, scale=1, mean=zeros, linear=unchanged, width=width)
     entries = new_entries(count, width, bits=1, copies=1)
-    encode(space, Centres(count=1, floats=zeros), dense_rows(rounded), count, entries, 1)
+    encode(space, Centres(count=1, floats=zeros), dense_rows(rounded), count, entries, threads)
     blocks = lists.filled(entries, count, 1, width, lossy=False).blocks
     return Centres(count=count, levels=levels, steps=steps, blocks=blocks)
 
@@ -49,7 +50,30 @@ def _placed(space: Space, centres: Centres, rows: Rows, picks: np.ndarray, threa
 
 def _points(space: Space, rows: Rows, picks: np.ndarray, threads: int) -> np.ndarray:
     entries = _placed(space, Centres(), rows, picks, threads)
-    return entries.points.reshape(len(picks), -1)[:, :-1]
+    return entries.points.reshape(-1, space.width + 1)[:, :-1]
+
+
+def _add_to_sums(entries: Entries, sums: np.ndarray, threads: int) -> None:
+    # Each thread sums whole cells, so the order of the sums is the same for any thread count.
+    def worker(first: int, stop: int) -> None:
+        add_to_sums(entries.points, entries.cells, first, stop, sums.shape[1], sums)
+
+    run_slices(lambda: worker, len(sums), -(-len(sums) // threads), threads)
+
+
+def _split_crowded(
+    cells: np.ndarray, sizes: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nearly empty cells, and for each a point in a crowded cell that it should move towards."""
+    starved = np.flatnonzero(sizes <= sizes.mean() / 4)
+    order = random.permutation(len(cells))
+    order = order[np.argsort(cells[order], kind="stable")]
+    # A cell of s points claims its j-th new centre with priority s / j.
+    ranks = 1 + np.arange(len(order)) - (np.cumsum(sizes) - sizes)[cells[order]]
+    priorities = sizes[cells[order]] / ranks
+    best = np.argsort(-priorities, kind="stable")[: len(starved)]
+    points = order[best[priorities[best] > sizes.mean()]]
+    return starved[: len(points)], points
 
 
 def fit_centres(
@@ -66,52 +90,29 @@ def fit_centres(
     if count == 1:
         points = _points(space, rows, training[:64], threads)
         lengths = np.linalg.norm(points, axis=1)  # an outlier must not drag the centre off
-        return as_centres(points[lengths <= 100 * np.median(lengths)].mean(axis=0)[None], exact)
+        middle = points[lengths <= 100 * np.median(lengths)].mean(axis=0, keepdims=True)
+        return as_centres(middle, exact, threads)
     means = _points(space, rows, random.choice(training, count, replace=False), threads).copy()
     for turn, per_centre in enumerate(ROUNDS):
         progress.report("Fitting cells", sum(ROUNDS[:turn]), sum(ROUNDS))
-        centres = as_centres(means, exact)
+        centres = as_centres(means, exact, threads)
         sample = np.sort(random.permutation(training)[: per_centre * count])
         sums = np.zeros((count, width + 1), np.float32)
         homes = []
         for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):
             entries = _placed(space, centres, rows, picks, threads)
-            add_to_means(entries.points, entries.cells, width + 1, sums)
+            _add_to_sums(entries, sums, threads)
             homes.append(entries.cells)
         cells = np.concatenate(homes)
         sizes = np.bincount(cells, minlength=count)
         # The old centre counts as one more point, which steadies a cell that drew few.
-        weight = np.where(sizes == 0, 1, KEEP[0] if turn else 0).astype(np.float32)[:, None]
-        means = (sums[:, :-1] + weight * means) / (sizes[:, None].astype(np.float32) + weight)
-        if turn < len(ROUNDS) - KEEP[2]:
-            _split_crowded(means, sizes, cells, sample, space, rows, random, threads)
+        weights = np.maximum(sizes == 0, turn > 0).astype(np.float32)[:, None]
+        means *= weights
+        means += sums[:, :-1]
+        means /= sizes[:, None].astype(np.float32) + weights
+        if turn + 1 < len(ROUNDS):
+            starved, towards = _split_crowded(cells, sizes, random)
+            targets = _points(space, rows, sample[towards], threads)
+            means[starved] = 0.95 * means[cells[towards]] + 0.05 * targets
     progress.report("Fitting cells", 1, 1)
-    return as_centres(means, exact)
-
-
-KEEP = [1, 0.25, 1]
-
-
-def _split_crowded(
-    means: np.ndarray,
-    sizes: np.ndarray,
-    cells: np.ndarray,
-    sample: np.ndarray,
-    space: Space,
-    rows: Rows,
-    random: np.random.Generator,
-    threads: int,
-) -> None:
-    """Move the centres of nearly empty cells into the most crowded ones."""
-    starved = np.flatnonzero(sizes <= KEEP[1] * sizes.mean())
-    order = random.permutation(len(cells))
-    order = order[np.argsort(cells[order], kind="stable")]
-    # A cell of s points claims its j-th new centre with priority s / (j + 1).
-    rank = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[cells[order]]
-    priority = sizes[cells[order]] / (rank + 1)
-    best = np.argsort(-priority, kind="stable")[: len(starved)]
-    chosen = order[best[priority[best] > sizes.mean()]]
-    if len(chosen):
-        crowded = cells[chosen]
-        nudges = 0.05 * (_points(space, rows, sample[chosen], threads) - means[crowded])
-        means[starved[: len(chosen)]] = means[crowded] + nudges
+    return as_centres(means, exact, threads)

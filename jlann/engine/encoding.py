@@ -10,8 +10,6 @@ from jlann.kernels.rows import Rows
 from jlann.kernels.space import Space
 from jlann.threads import run_slices
 
-TUNE = dict(wanted=4, caution=1.0, soar=1.5, spill_wanted=12)
-
 
 def new_entries(
     count: int,
@@ -32,7 +30,7 @@ def new_entries(
     )
 
 
-def new_encoder(space: Space, centres: Centres, rows: Rows, copies: int = 1) -> Encoder:
+def new_encoder(space: Space, centres: Centres, rows: Rows) -> Encoder:
     return Encoder(
         space=space,
         centres=centres,
@@ -42,9 +40,6 @@ def new_encoder(space: Space, centres: Centres, rows: Rows, copies: int = 1) -> 
         centre=floats(space.width),
         residual=floats(space.width),
         levels=np.zeros(space.width, np.uint8),
-        wanted=TUNE["wanted"] if copies < 2 else TUNE["spill_wanted"],
-        caution=TUNE["caution"],
-        soar=TUNE["soar"],
     )
 
 
@@ -59,7 +54,7 @@ def encode(
     first: int = 0,
 ) -> Entries:
     def new_worker() -> Callable[[int, int], None]:
-        encoder = new_encoder(space, centres, rows, out.copies)
+        encoder = new_encoder(space, centres, rows)
         return lambda start, stop: encode_rows.run(encoder, rows, first, start, stop, out)
 
     work = len(space.linear.matrix) + len(centres.floats) + 64 * space.width

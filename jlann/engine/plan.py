@@ -100,7 +100,7 @@ def _choose_cells(
 ) -> tuple[dict[str, Any], Effort | None]:
     """The plan's fields about cells, and the calibrated effort if its margin applies too."""
     cells, k = model.centres.count, request.k
-    sweep = {"sweep": True, "probes": min(FIRST_CELLS + k // 8, cells)}
+    sweep: dict[str, Any] = {"sweep": True, "probes": min(FIRST_CELLS + k // 8, cells)}
     if request.probes is not None:
         return {"probes": request.probes, "caution": 3} if request.probes < cells else sweep, None
     if request.delta is not None or calibration is None:

@@ -31,10 +31,15 @@ def _is_exact(snapshot: Snapshot, request: Request) -> bool:
     return request.delta == 0 or (is_small and request.probes is None)
 
 
+def _depth(request: Request) -> int:
+    """How many are to be re-ranked, or 0 if the caller gave no number."""
+    return 0 if isinstance(request.rerank, bool) else request.rerank
+
+
 def _without_originals(parts: Parts, request: Request) -> Request:
     """What a request comes to under store=None."""
     needs = {"recall": request.recall, "delta": request.delta}
-    needs["rerank"] = None if isinstance(request.rerank, bool) else request.rerank
+    needs["rerank"] = _depth(request) or None
     for name, value in needs.items():
         if value is not None:
             raise ValueError(f"{name} needs the original vectors, but store=None keeps none")
@@ -43,7 +48,7 @@ def _without_originals(parts: Parts, request: Request) -> Request:
 
 
 def _plan(parts: Parts, request: Request, filtered: bool, exact: bool) -> Plan:
-    plans = parts.pool((request, filtered, exact))
+    plans = parts.pool(("plan", request, filtered, exact))
     if not plans:
         if not parts.settings.store:
             request = _without_originals(parts, request)
@@ -61,45 +66,46 @@ class _Solo(NamedTuple):
     distances: np.ndarray
 
 
-def _new_solo(parts: Parts, request: Request, k: int, exact: bool) -> _Solo:
-    query = np.zeros((1, parts.dim), np.float32)
+def _new_solo(parts: Parts, request: Request, exact: bool) -> _Solo:
+    k, query = request.k, np.zeros(parts.dim, np.float32)
     keys, distances = np.zeros(k, np.int64), np.zeros(k, np.float32)
     job = Job(
         plan=_plan(parts, request, False, exact),
         k=k,
+        depth=_depth(request),
         radius=math.inf,
-        queries=dense_rows(query),
+        queries=dense_rows(query[None]),
         only=NO_ROWS,
         exclude=NO_ROWS,
         ids=keys,
         distances=distances,
     )
-    return _Solo(job, new_probe(parts.stored, job.queries, k), query, keys, distances)
+    return _Solo(job, new_probe(parts.stored, job.queries, job.depth or k), query, keys, distances)
 
 
-def suits_one(snapshot: Snapshot, request: Request, queries: Matrix) -> bool:
-    """Whether `search_one` can serve a request."""
-    is_simple = type(request.rerank) is bool and snapshot.count >= request.k <= _LARGEST_KEPT_K
-    return is_simple and queries.shape in snapshot.parts.query_shapes
+def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer | None:
+    """Answer float32 `queries` with no filter if they are one dense row; else return None.
 
-
-def search_one(snapshot: Snapshot, request: Request, query: np.ndarray) -> Answer:
-    """Answer one dense float32 query of the right width, with no filter."""
-    parts, count = snapshot.parts, snapshot.count
-    key = request, count <= SMALL or 8 * request.k >= count
+    Every line here is a measurable share of a query's time.
+    """
+    parts, count, k = snapshot.parts, snapshot.count, request.k
+    if queries.shape not in parts.query_shapes:
+        return None
+    is_small = count <= SMALL or 8 * k >= count
+    key = (request, is_small, k > count) if is_small else request
     try:
         pool = parts.spare[key]
         solo = pool.pop()
     except LookupError:
-        pool = parts.pool(key)
-        solo = _new_solo(parts, request, request.k, _is_exact(snapshot, request))
+        if k > count or max(k, _depth(request)) > _LARGEST_KEPT_K:
+            return None
+        pool, solo = parts.pool(key), _new_solo(parts, request, _is_exact(snapshot, request))
     job, probe, room, keys, distances = solo
-    room[0] = query
-    bad = kernel.run(parts.stored, snapshot.rows, snapshot.removed, job, probe, 1, 0, 1)
+    room[...] = queries
+    if kernel.run(parts.stored, snapshot.rows, snapshot.removed, job, probe, 1, 0, 1) >= 0:
+        raise checks.refuse_row("queries", 0)
     answer = keys.copy(), distances.copy()
     pool.append(solo)
-    if bad >= 0:
-        raise checks.refuse_row("queries", 0)
     return answer
 
 
@@ -119,6 +125,7 @@ def run_plan(
     only: RowSets = NO_ROWS,
     exclude: RowSets = NO_ROWS,
     radius: float = math.inf,
+    depth: int = 0,
     as_rows: bool = False,
     stage: str = "Searching",
 ) -> Answer:
@@ -130,6 +137,7 @@ def run_plan(
     job = Job(
         plan=plan,
         k=k,
+        depth=depth,
         radius=radius,
         queries=rows_of(queries),
         only=only,
@@ -139,6 +147,7 @@ def run_plan(
         ids=keys,
         distances=distances,
     )
+    k = depth or k
     # Slices stay well under a second, so that Ctrl-C is heard.
     is_long = plan.exact or plan.sweep or only.given or exclude.given
     work = snapshot.rows * (parts.model.space.width if plan.exact or parts.model.lossy else 16)
@@ -175,14 +184,8 @@ def search(
     few, k = _few(parts, count), min(request.k, count)
     sets = as_row_sets(only, snapshot.rows, few), as_row_sets(exclude, snapshot.rows, 64)
     plan = _plan(parts, request, bool(only or exclude), _is_exact(snapshot, request))
-    if isinstance(request.rerank, bool):
-        return run_plan(snapshot, plan, queries, k, threads, *sets, radius)
-    depth = min(request.rerank, count)
-    rows, _ = run_plan(snapshot, plan, queries, depth, threads, *sets, as_rows=True)
-    rows.sort(axis=1)
-    starts = np.cumsum(np.append(0, (rows >= 0).sum(axis=1)), dtype=np.int64)
-    shortlists = RowSets(given=True, starts=starts, rows=rows[rows >= 0].astype(np.int32))
-    return run_plan(snapshot, _plan(parts, request, True, True), queries, k, threads, shortlists)
+    depth = min(_depth(request), count)
+    return run_plan(snapshot, plan, queries, k, threads, *sets, radius=radius, depth=depth)
 
 
 def search_radius(

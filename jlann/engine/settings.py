@@ -71,11 +71,8 @@ class Settings:
         if self.is_textbook or count <= SMALL:
             return 1
         # Routing costs in proportion to the cells, and scanning to their size.
-        factor = 1 if kind in HAAR_KINDS or not self.store else CELLS[0]
-        return min(int(factor * math.sqrt(count)), count // CELLS[1])
-
-
-CELLS = [8.0, 60]
+        factor = 1 if kind in HAAR_KINDS or not self.store else 8
+        return min(int(factor * math.sqrt(count)), count // 60)
 
 
 def check_settings(**given: Any) -> Settings:

@@ -161,7 +161,7 @@ def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -
             return encode(
                 model.space, model.centres, source, count, entries, threads, "Encoding", first
             )
-        pool.append((new_encoder(model.space, model.centres, source, model.copies), entries))
+        pool.append((new_encoder(model.space, model.centres, source), entries))
     encoder, entries = pool[0]  # there is one writer at a time
     encode_rows.run(encoder, source, first, 0, 1, entries)
     return entries

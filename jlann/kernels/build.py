@@ -20,6 +20,7 @@ from jlann.kernels.structs import F32, F64, I32, I64, U8, Struct
 
 FACTORS = 5  # of an entry: offset, scale, error, squared residual, lift
 RESIDUAL, ENTRY_LIFT = 3, 4
+_ALIGNMENT_COST = 1.5
 
 
 class Entries(Struct):
@@ -45,25 +46,22 @@ class Encoder(Struct):
     centre: F32
     residual: F32
     levels: U8
-    wanted: int
-    caution: float
-    soar: float
 
 
 @inner
 def _find_near(encoder: Encoder, wanted: int) -> int:
     """List nearby cells with their squared distances, until no guess beats the nearest."""
     centres, router, near, costs = encoder.centres, encoder.router, encoder.near, encoder.costs
-    guess_gaps(centres, router, encoder.caution)
+    guess_gaps(centres, router, 1.0)
     count, best = 0, np.inf
     while True:
-        found = pick_smallest(router.guesses, centres.count, wanted, best, router.picked)
+        found = pick_smallest(router.guesses, centres.count, wanted, best, router.picks)
         if found == 0:
             return count
         for at in range(found):
-            cell = np.int64(router.picked[at])
+            cell = np.int64(router.picks.places[at])
             router.guesses[cell] = np.inf
-            upcoming = router.picked[min(at + 2, found - 1)]
+            upcoming = router.picks.places[min(at + 2, found - 1)]
             near[count], costs[count] = cell, centre_gap(centres, cell, router.point, upcoming)
             best = min(best, costs[count])
             count += 1
@@ -82,7 +80,7 @@ def _charge_alignment(encoder: Encoder, count: int, square: float) -> None:
         for dim in range(0, len(point), LANES):
             gap = load(point, dim) - load_centre(encoder.centres, cell, len(point), dim)
             dots = dots + gap * load(residual, dim)
-        encoder.costs[at] += encoder.soar * total(dots) ** 2 / max(square, 1e-30)
+        encoder.costs[at] += _ALIGNMENT_COST * total(dots) ** 2 / max(square, 1e-30)
 
 
 @Kernel
@@ -101,7 +99,7 @@ def encode_rows(
             for at in range(0, width, LANES):
                 store(out.points, item * (width + 1) + at, load(point, at))
             out.points[item * (width + 1) + width] = lift
-        count = _find_near(encoder, encoder.wanted) if out.copies else 0
+        count = _find_near(encoder, 4 if out.copies == 1 else 12) if out.copies else 0
         for copy in range(out.copies):
             entry, best = item * out.copies + copy, 0
             for at in range(count):
@@ -129,11 +127,13 @@ def encode_rows(
 
 
 @Kernel
-def add_to_means(points: F32, cells: I32, stride: int, sums: F32) -> None:
+def add_to_sums(points: F32, cells: I32, first: int, stop: int, stride: int, sums: F32) -> None:
+    """Add each point to the sum of its cell, for the cells from `first` to `stop`."""
     for item in range(len(cells)):
-        point, target = points[item * stride :], sums[cells[item] * stride :]
-        for at in range(stride):
-            target[at] += point[at]
+        if first <= cells[item] < stop:
+            point, target = points[item * stride :], sums[cells[item] * stride :]
+            for at in range(stride):
+                target[at] += point[at]
 
 
 @Kernel

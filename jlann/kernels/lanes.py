@@ -179,7 +179,7 @@ def total(values: Lanes) -> float:
 @emitted(lanes_type, lambda c: c.smaller(c.lanes(0), c.lanes(1)))
 def minimum(a: Lanes, b: Lanes) -> Lanes:
     """The smaller in each lane, and `b` where either is NaN."""
-    return np.where(a < b, a, b).astype(np.float32)
+    return np.asarray(np.where(a < b, a, b), np.float32)
 
 
 def _emit_maximum(c: Call) -> Any:
@@ -190,7 +190,7 @@ def _emit_maximum(c: Call) -> Any:
 @emitted(lanes_type, _emit_maximum)
 def maximum(a: Lanes, b: Lanes) -> Lanes:
     """The larger in each lane, and `b` where either is NaN."""
-    return np.where(a > b, a, b).astype(np.float32)
+    return np.asarray(np.where(a > b, a, b), np.float32)
 
 
 @emitted(types.float64, lambda c: c.builder.fpext(c.fold(c.lanes(0), c.smaller), ir.DoubleType()))
@@ -228,12 +228,12 @@ def butterflies(values: Lanes) -> Lanes:
 
 @emitted(types.int64, lambda c: c.intrinsic("llvm.cttz.i64", LONG, c.integer(0), ir.IntType(1)(1)))
 def first_bit(mask: int) -> int:
-    return (mask & -mask).bit_length() - 1
+    return int(mask & -mask).bit_length() - 1
 
 
 @emitted(types.int64, lambda c: c.intrinsic("llvm.ctpop.i64", LONG, c.integer(0)))
 def count_bits(mask: int) -> int:
-    return mask.bit_count()
+    return int(mask).bit_count()
 
 
 @emitted(types.void, lambda c: c.prefetch(0, c.integer(1)))

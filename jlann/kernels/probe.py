@@ -34,7 +34,7 @@ def _take_candidates(probe: Probe, block: int, mask: int) -> None:
         if not is_present(probe, row):
             continue
         if is_filtered and not is_allowed(probe, row):
-            if probe.hidden > MOST_HIDDEN * job.k or job.plan.filtered_probes == 0.0:
+            if probe.hidden > MOST_HIDDEN * probe.k or job.plan.filtered_probes == 0.0:
                 continue
             row = np.int64(-1)
         lows[pending], candidates[pending] = lanes[lane], row
@@ -115,12 +115,17 @@ def _cut_off(probe: Probe, probes: int, reach: float, nearest: int) -> float:
 def probe_cells(probe: Probe, probes: int, reach: float) -> int:
     """Scan the cells that `probes` and `reach` call for, and return how many that is in all."""
     stored, router = probe.stored, probe.router
-    centres, picked, scores, waiting = stored.centres, router.picked, probe.scores, probe.waiting
+    centres, picked, scores, waiting = (
+        stored.centres,
+        router.picks.places,
+        probe.scores,
+        probe.waiting,
+    )
     wanted, cut, nearest = max(probes, probe.job.plan.expected) + 3, np.inf, 0
     for at in range(probe.measured):
         nearest = at if scores[at] < scores[nearest] else nearest
     while True:
-        count = pick_smallest(router.guesses, centres.count, wanted, cut, picked)
+        count = pick_smallest(router.guesses, centres.count, wanted, cut, router.picks)
         for at in range(count):
             cell, place = np.int64(picked[at]), probe.measured + at
             prefetch(stored.lists.spans, cell)
@@ -142,7 +147,7 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
     store(waiting, probe.measured, spread(np.inf))
     wanted = 3
     while True:
-        count = pick_smallest(waiting, probe.measured, wanted, cut, picked)
+        count = pick_smallest(waiting, probe.measured, wanted, cut, router.picks)
         if count == 0:
             break
         for at in range(count):

@@ -102,13 +102,15 @@ def _add_column(linear: Map, column: int, value: float, out: F32) -> None:
             out[at] += matrix[start + at] * value
     elif linear.method == HASHED:
         # One entry in each of a few blocks (Kane and Nelson), so a column never meets itself.
-        hashes = HASHES if size >= HASHES else 1
-        shift = 3 if size >= HASHES else 0
-        share = value / math.sqrt(hashes)
-        for block in range(hashes):
-            bits = np.int64(scramble(linear.key + column * HASHES + block) >> np.uint64(31))
+        blocks, shift = (HASHES, 3) if size >= HASHES else (1, 0)
+        share, bits = value / math.sqrt(blocks), np.uint64(0)
+        for block in range(blocks):
+            if block & 3 == 0:  # a hash has 16 bits for each of four entries
+                bits = scramble(linear.key + 2 * column + (block >> 2))
+            draw = np.int64(bits & np.uint64(0xFFFF))
+            bits >>= np.uint64(16)
             start, stop = (block * size) >> shift, ((block + 1) * size) >> shift
-            out[start + (((bits >> 1) * (stop - start)) >> 32)] += share * (2 * (bits & 1) - 1)
+            out[start + (((draw >> 1) * (stop - start)) >> 15)] += share * (2 * (draw & 1) - 1)
     else:
         out[column] = value
 

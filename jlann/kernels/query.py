@@ -6,7 +6,7 @@ from jlann.kernels.codes import Tables, new_tables
 from jlann.kernels.jit import inline
 from jlann.kernels.lanes import LANES
 from jlann.kernels.lists import Lists
-from jlann.kernels.route import Centres, Router, floats, new_router
+from jlann.kernels.route import Centres, Picks, Router, floats, new_picks, new_router
 from jlann.kernels.rows import Rows, padded
 from jlann.kernels.space import Space
 from jlann.kernels.structs import F32, I32, I64, U8, Struct
@@ -59,6 +59,7 @@ class Job(Struct):
 
     plan: Plan
     k: int
+    depth: int  # if not 0, find this many as the plan says, and keep the k nearest originals
     radius: float  # squared for l2
     queries: Rows
     only: RowSets
@@ -81,6 +82,8 @@ class Probe(Struct):
     query: int
     rows: int
     removed: int
+    k: int
+    ranks_by: int
     finished: bool
     key_shift: float  # key = key_shift + key_gain × distance
     key_gain: float
@@ -102,7 +105,7 @@ class Probe(Struct):
     hidden: int
     lows: F32
     candidates: I32
-    picked: I32
+    picks: Picks
     # The best so far, as a heap with the worst on top.
     found: int
     worst: float  # the distance to beat, squared for l2
@@ -127,7 +130,7 @@ def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None)
         lanes=floats(2 * LANES),
         lows=floats(candidates + LANES),
         candidates=np.zeros(candidates + LANES, np.int32),
-        picked=np.zeros(candidates + LANES, np.int32),
+        picks=new_picks(candidates),
         best=np.zeros(k, np.int64),
     )
 

@@ -51,7 +51,7 @@ def _replace_top(best: I64, size: int, packed: int) -> None:
 @inner
 def offer(probe: Probe, distance: float, row: int) -> None:
     """Keep a row if it is among the best so far. Under l2, `distance` is squared."""
-    best, k, is_squared = probe.best, probe.job.k, probe.stored.space.metric == L2
+    best, k, is_squared = probe.best, probe.k, probe.stored.space.metric == L2
     if not distance <= probe.worst or distance == np.inf:
         return
     packed = _pack(math.sqrt(distance) if is_squared else distance, row)
@@ -71,13 +71,13 @@ def offer(probe: Probe, distance: float, row: int) -> None:
 def distance_of(probe: Probe, row: int, low: float, upcoming: int) -> float:
     stored, job = probe.stored, probe.job
     metric = stored.space.metric
-    if job.plan.ranks_by == ORIGINALS:
+    if probe.ranks_by == ORIGINALS:
         query = probe.router.vector
         return measure(
             stored.originals, row, job.queries, query, metric, job.plan.skip_copies, upcoming
         )
     key = low
-    if job.plan.ranks_by == POINTS:
+    if probe.ranks_by == POINTS:
         point, squares = probe.router.point, spread(0.0)
         start = row * (len(point) + 1)
         for at in range(0, len(point), LANES):
@@ -99,10 +99,10 @@ def _is_kept(probe: Probe, row: int) -> bool:
 @inner
 def _measure_lowest(probe: Probe, wanted: int, ceiling: float) -> int:
     """Measure about `wanted` candidates with bounds up to `ceiling`, and return how many."""
-    lows, candidates, picked = probe.lows, probe.candidates, probe.picked
+    lows, candidates, picked = probe.lows, probe.candidates, probe.picks.places
     store(lows, probe.pending, spread(np.inf))
-    count = pick_smallest(lows, probe.pending, wanted, ceiling, picked)
-    if probe.job.plan.ranks_by == ORIGINALS:
+    count = pick_smallest(lows, probe.pending, wanted, ceiling, probe.picks)
+    if probe.ranks_by == ORIGINALS:
         originals = probe.stored.originals
         for at in range(count if originals.form == SPARSE else min(count, _AHEAD)):
             prefetch_row(originals, max(candidates[picked[at]], 0))
@@ -131,11 +131,11 @@ def settle(probe: Probe, margin: float, fully: bool) -> None:
 
     Midway, a candidate waits unless its estimate, about `margin` above its bound, beats the limit.
     """
-    k, room = probe.job.k, len(probe.lows) - LANES
+    k, room = probe.k, len(probe.lows) - LANES
     while probe.pending:
         missing = k - probe.found
         if missing or fully or 2 * probe.pending > room:
-            wanted = max(missing, probe.pending // 3 if not missing else 0, 4)
+            wanted = max(missing, probe.pending // 2 if not missing else 0, 4)
             if not _measure_lowest(probe, wanted, probe.limit):
                 probe.pending = 0
         else:
@@ -143,10 +143,18 @@ def settle(probe: Probe, margin: float, fully: bool) -> None:
                 _measure_lowest(probe, k, probe.limit - margin)
             break
         margin = np.inf
-    probe.trigger = min(room, 2 * probe.pending + TRIGGER[0] * k + TRIGGER[1])
+    probe.trigger = min(room, 2 * probe.pending + 8 * k + 128)
 
 
-TRIGGER = (8, 128)
+@inner
+def rerank_found(probe: Probe) -> None:
+    """Of the rows found so far, keep the job's k nearest by their originals."""
+    count, rows = probe.found, probe.candidates
+    for at in range(count):
+        rows[at] = probe.best[at] & _ROW_MASK
+    probe.k, probe.ranks_by, probe.found, probe.worst = probe.job.k, ORIGINALS, 0, np.inf
+    for at in range(count):
+        offer(probe, distance_of(probe, rows[at], 0.0, rows[min(at + _AHEAD, count - 1)]), rows[at])
 
 
 @inner

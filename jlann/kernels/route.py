@@ -41,6 +41,13 @@ class Centres(Struct):
     floats: F32
 
 
+class Picks(Struct):
+    """Room for `pick_smallest`."""
+
+    minima: F32
+    places: I32
+
+
 class Router(Struct):
     """One thread's room for placing a vector and routing it."""
 
@@ -50,11 +57,15 @@ class Router(Struct):
     square: float  # of the point
     tables: Tables
     guesses: F32
-    picked: I32
+    picks: Picks
 
 
 def floats(size: int) -> F32:
     return aligned(4 * size).view(np.float32)
+
+
+def new_picks(count: int) -> Picks:
+    return Picks(minima=floats(padded(count)), places=np.zeros(padded(count), np.int32))
 
 
 def new_router(space: Space, rows: Rows, cells: int) -> Router:
@@ -64,7 +75,7 @@ def new_router(space: Space, rows: Rows, cells: int) -> Router:
         point=floats(space.width),
         tables=new_tables(space.width, 1),
         guesses=floats(padded(cells)),
-        picked=np.zeros(padded(cells), np.int32),
+        picks=new_picks(cells),
     )
 
 
@@ -119,28 +130,30 @@ def count_within(values: F32, count: int, cut: float) -> int:
 
 
 @inner
-def pick_smallest(values: F32, count: int, wanted: int, ceiling: float, picked: I32) -> int:
+def pick_smallest(values: F32, count: int, wanted: int, ceiling: float, out: Picks) -> int:
     """List the places of about `wanted` of the smallest values up to `ceiling`, in no order.
 
-    `values` holds inf from `count` to the next whole lane. Halving a cut-off and counting with
-    vector instructions is several times quicker than a heap or a sort.
+    `values` holds inf from `count` to the next whole lane. It is folded into a few minima, on
+    which a cut-off is found by halving. That is several times quicker than a heap or a sort.
     """
-    least = spread(np.inf)
-    negated_most = spread(np.inf)
-    for at in range(0, count, LANES):
-        some = load(values, at)
+    minima, picked, size = out.minima, out.places, min(count, (4 * wanted + LANES) & -LANES)
+    least = negated_most = spread(np.inf)
+    for start in range(0, size, LANES):
+        some = load(values, start)
+        for at in range(start + size, count if size < count else 0, size):
+            some = minimum(load(values, at), some)
+        store(minima, start, some)
         least = minimum(some, least)
         negated_most = minimum(some * 0.0 - some, negated_most)  # inf turns to NaN, and is passed
     low, cut = lowest(least), ceiling if ceiling < LARGEST else LARGEST
-    cut = min(cut, -lowest(negated_most))
-    if wanted <= LANES:
-        cut = min(cut, -lowest(0.0 - least))
-    found = count_within(values, count, cut)
+    found = count_within(minima, size, cut)
+    if found > wanted:
+        cut = min(cut, -lowest(negated_most))
     for _ in range(40):
         middle = 0.5 * (low + cut)
-        if found <= wanted + wanted // 4 or not middle < cut:
+        if found <= wanted + wanted // 8 or not middle < cut:
             break
-        within = count_within(values, count, middle)
+        within = count_within(minima, size, middle)
         if within >= wanted:
             cut, found = middle, within
         else:

@@ -29,7 +29,6 @@ from jlann.kernels.lanes import (
     emitted,
     lanes_type,
     load,
-    spread,
 )
 from jlann.kernels.structs import F32, I8, U8
 
@@ -116,7 +115,7 @@ def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, ahead: int, scr
             found += np.int64(tables[table + (code & 15)])
             found += np.int64(tables[table + LINE + (code >> 4)])
         scratch[lane] = found
-    return load(scratch, 0) + spread(0.0)
+    return load(scratch, 0)
 
 
 @emitted(lanes_type, _emit_sum_tables)

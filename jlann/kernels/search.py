@@ -10,7 +10,7 @@ from jlann.kernels.lanes import LANES, load, store
 from jlann.kernels.lists import SIZE_MASK
 from jlann.kernels.probe import MOST_HIDDEN, SLACK, enqueue, probe_cells, scan_queue
 from jlann.kernels.query import ORIGINALS, Job, Probe, Stored, is_allowed, is_present, set_span
-from jlann.kernels.rerank import distance_of, offer, settle, write_answer
+from jlann.kernels.rerank import distance_of, offer, rerank_found, settle, write_answer
 from jlann.kernels.route import centre_gap, guess_gaps
 from jlann.kernels.rows import COSINE, L2, take_row
 from jlann.kernels.space import gain_of, place
@@ -33,9 +33,9 @@ def _begin(probe: Probe) -> None:
     else:
         probe.key_shift, probe.key_gain = 1.0 if gain > 0.0 else 0.0, 2.0 * gain * space.scale
     probe.limit = probe.key_shift + probe.key_gain * job.radius if job.radius < np.inf else np.inf
-    probe.worst = job.radius
+    probe.k, probe.ranks_by, probe.worst = job.depth or job.k, job.plan.ranks_by, job.radius
     probe.found = probe.pending = probe.hidden = probe.measured = probe.queued = 0
-    probe.trigger = min(16 * job.k + 128, len(probe.lows) - LANES)
+    probe.trigger = min(12 * probe.k + 96, len(probe.lows) - LANES)
     if job.plan.exact:
         return
     place(space, job.queries, vector, gain, router.work, router.point)
@@ -69,7 +69,7 @@ def _measure_few(probe: Probe) -> bool:
 @inline
 def _probe_nearest(probe: Probe) -> bool:
     """Scan the nearest cells, and say whether that answers the query."""
-    plan, k, cells = probe.job.plan, probe.job.k, probe.stored.centres.count
+    plan, k, cells = probe.job.plan, probe.k, probe.stored.centres.count
     if plan.sweep and plan.probes >= cells:
         return False
     probes, reach, first = plan.probes, plan.reach, 0
@@ -119,7 +119,7 @@ def _sweep(group: Probe, size: int) -> None:
             guesses[cell] = 0.0
         for at in range(probe.measured):
             guesses[probe.cells[at]] = 1.0 if probe.waiting[at] == np.inf else 0.0
-        probe.hidden = MOST_HIDDEN * probe.job.k + 1  # no need to count any more
+        probe.hidden = MOST_HIDDEN * probe.k + 1  # no need to count any more
         probe = probe.next
     tile = max(1, _TILE_LINES // lists.blocks.stride)
     for cell in range(len(lists.spans)):
@@ -149,7 +149,7 @@ def search(
     start: int,
     stop: int,
 ) -> int:
-    """Answer queries `start` to `stop`, `size` at a time. Returns the first that is not finite, or -1."""
+    """Answer queries `start` to `stop`, `size` at a time. Returns one that is not finite, or -1."""
     for first in range(start, stop, size):
         members, probe, all_finished = min(size, stop - first), group, True
         for query in range(first, first + members):
@@ -176,6 +176,8 @@ def search(
             if not probe.finished:
                 scan_queue(probe, True)
                 settle(probe, 0.0, True)
+            if job.depth:
+                rerank_found(probe)
             write_answer(probe)
             probe = probe.next
     return -1

@@ -5,8 +5,9 @@ microseconds to spare. A `Struct` is packed once. It also hides whether an array
 built, loaded and mapped indexes share one compiled kernel.
 """
 
+import array
 import struct
-from typing import Any, ClassVar, TypeAlias, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Self, TypeAlias, get_args, get_origin, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -37,20 +38,22 @@ def _scalar_of(hint: Any) -> type:
 
 
 _DTYPES = {hint: np.dtype(_scalar_of(hint)) for hint in (U8, I8, U16, I32, I64, F32, F64)}
+_EMPTY = {hint: np.empty(0, dtype) for hint, dtype in _DTYPES.items()}
 
 
-def check_array(array: np.ndarray, hint: Any) -> np.ndarray:
+def check_array(values: np.ndarray, hint: Any) -> np.ndarray:
     """Return a flat view of an array that a kernel can safely take as `hint`."""
-    if array.dtype != _DTYPES[hint] or not array.flags.c_contiguous:
-        raise TypeError(f"a kernel needs a contiguous {_DTYPES[hint]} array; got {array.dtype}")
-    return array.reshape(-1)
+    if values.dtype != _DTYPES[hint] or not values.flags.c_contiguous:
+        raise TypeError(f"a kernel needs a contiguous {_DTYPES[hint]} array; got {values.dtype}")
+    return values.reshape(-1)
 
 
-class Struct:
+class Struct(int):
     """Subclasses list their fields as annotations: int, bool, float, a flat array or a Struct.
 
-    A field that is not given is zero or empty. Kernels may assign to numbers, but Python sees
-    only what they write into arrays.
+    An instance is the address of its packed fields, which is the quickest thing for a kernel to
+    unwrap. A field that is not given is zero or empty. Kernels may assign to numbers, but Python
+    sees only what they write into arrays.
     """
 
     _layouts: ClassVar[dict[type, dict[str, tuple[int, Any]]]] = {}
@@ -67,27 +70,29 @@ class Struct:
             cls._layouts[cls] = fields
         return cls._layouts[cls]
 
-    def __init__(self, **values: Any) -> None:
+    def __new__(cls, **values: Any) -> Self:
         words: list[Any] = []
-        codes = ""
-        for name, (_, hint) in self.layout().items():
+        fields, codes = {}, ""
+        for name, (_, hint) in cls.layout().items():
             value = values.pop(name, None)
             if hint in (int, bool, float):
                 value = hint(value or 0)
                 words.append(value)
                 codes += "d" if hint is float else "q"
             elif hint in _DTYPES:
-                value = np.empty(0, _DTYPES[hint]) if value is None else check_array(value, hint)
+                value = _EMPTY[hint] if value is None else check_array(value, hint)
                 words += [value.ctypes.data if value.size else 0, value.size]
                 codes += "Qq"
             else:
-                words.append(value.address if value else 0)
+                words.append(value or 0)
                 codes += "Q"
-            setattr(self, name, value)  # which also keeps the memory alive
+            fields[name] = value
         if values:
-            raise TypeError(f"{type(self).__name__} has no field {next(iter(values))!r}")
-        self._words = np.frombuffer(struct.pack(codes, *words), np.int64).copy()
-        self.address = self._words.ctypes.data
+            raise TypeError(f"{cls.__name__} has no field {next(iter(values))!r}")
+        packed = array.array("q", struct.pack(codes, *words))
+        self = super().__new__(cls, packed.buffer_info()[0])
+        self.__dict__.update(fields, _packed=packed)  # which keeps the memory alive
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses mean nothing in another process, so a copy is packed afresh.
@@ -145,17 +150,17 @@ def _read_field(context: Any, builder: Any, kind: StructType, words: Any, name: 
     field = numba_type(hint)
     if not is_array(hint):
         return builder.load(_slot(builder, words, at, context.get_value_type(field)))
-    array = context.make_array(field)(context, builder)
+    view = context.make_array(field)(context, builder)
     item_size = _WORD(_DTYPES[hint].itemsize)
     populate_array(
-        array,
-        data=builder.load(_slot(builder, words, at, array.data.type)),
+        view,
+        data=builder.load(_slot(builder, words, at, view.data.type)),
         shape=[builder.load(_slot(builder, words, at + 1, _WORD))],
         strides=[item_size],
         itemsize=item_size,
         meminfo=None,
     )
-    return array._getvalue()
+    return view._getvalue()
 
 
 @lower_setattr_generic(StructType)
@@ -167,8 +172,6 @@ def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: 
 
 @unbox(StructType)
 def _unbox(kind: StructType, instance: Any, context: Any) -> NativeValue:
-    address = context.pyapi.object_getattr_string(instance, "address")
-    pointer = context.pyapi.long_as_voidptr(address)
-    context.pyapi.decref(address)
+    pointer = context.pyapi.long_as_voidptr(instance)
     words = context.builder.bitcast(pointer, _WORD.as_pointer())
     return NativeValue(words, is_error=context.pyapi.c_api_error())

@@ -1,0 +1,94 @@
+"""Every vector operation, compiled for this CPU, agrees with its plain twin.
+
+Needs only NumPy, Numba and pytest, so that it also runs under an emulator.
+"""
+
+import numpy as np
+import pytest
+
+from jlann.kernels import lanes, scan
+from jlann.kernels.jit import Kernel
+from jlann.kernels.lanes import load, store
+from jlann.kernels.structs import F32, I8, I64, U8, U16
+
+
+def table_sums(codes: U8, lines: int, tables: U8, scratch: F32, out: F32) -> None:
+    for block in range(len(out) // 32):
+        at = block * lines * 64
+        store(out, 32 * block, scan.sum_tables(codes, at, lines, tables, at, scratch))
+        store(out, 32 * block + 16, scan.sum_tables_plain(codes, at, lines, tables, at, scratch))
+
+
+def product_sums(codes: U8, lines: int, weights: I8, out: F32) -> None:
+    store(out, 0, scan.sum_products(codes, 0, lines, weights, 0))
+
+
+def lane_results(
+    a: F32, b: F32, unsigned: U8, signed: I8, halves: U16, out: F32, masks: I64
+) -> None:
+    x, y = load(a, 1), load(b, 0)
+    store(out, 0, (x + y) * 2.0 - 0.5 * y)
+    store(out, 16, lanes.minimum(x, y))
+    store(out, 32, lanes.maximum(x, y))
+    store(out, 48, lanes.butterflies(y))
+    store(out, 64, load(unsigned, 0))
+    store(out, 80, load(signed, 0))
+    store(out, 96, load(halves, 0))
+    store(out, 112, lanes.spread(lanes.total(y)))
+    store(out, 128, lanes.spread(lanes.lowest(y)))
+    store(unsigned, 0, load(unsigned, 0) * 0.7)
+    masks[0] = lanes.not_above(x, 0.25)
+    masks[1] = lanes.count_bits(int(masks[0]))
+    masks[2] = lanes.first_bit(int(masks[0]))
+
+
+compiled = {plain: Kernel(plain) for plain in (table_sums, product_sums, lane_results)}
+
+
+@pytest.mark.parametrize("lines", [1, 3, 25, 258])
+@pytest.mark.parametrize("largest", [False, True])
+def test_table_scan_agrees_with_its_twin_and_with_numpy(lines, largest):
+    random = np.random.default_rng(lines)
+    codes = random.integers(0, 256, (3, lines, 4, 16), np.uint8)
+    tables = random.integers(127 * largest, 128, (lines, 2, 4, 16), np.uint8)
+    out = np.zeros((3, 2, 16), np.float32)
+    compiled[table_sums](codes, lines, tables, np.zeros(16, np.float32), out)
+    low = np.take_along_axis(tables[None, :, 0], codes & 15, axis=3)
+    high = np.take_along_axis(tables[None, :, 1], codes >> 4, axis=3)
+    expected = low.sum(axis=(1, 2)) + high.sum(axis=(1, 2))
+    np.testing.assert_array_equal(out[:, 0], expected)
+    np.testing.assert_array_equal(out[:, 1], expected)
+
+
+@pytest.mark.parametrize("lines", [1, 8, 200])
+@pytest.mark.parametrize("weight", [None, 63, -63])
+def test_byte_scan_agrees_with_its_twin(lines, weight):
+    random = np.random.default_rng(lines)
+    codes = random.integers(255 if weight else 0, 256, lines * 64, np.uint8)
+    weights = random.integers(weight or -63, (weight or 63) + 1, lines * 4, np.int8)
+    found, expected = np.zeros((2, 16), np.float32)
+    compiled[product_sums](codes, lines, weights, found)
+    product_sums(codes, lines, weights, expected)
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_lane_operations_agree_with_their_twins(seed):
+    def run(function):
+        random = np.random.default_rng(seed)
+        a, b = random.standard_normal((2, 17), np.float32)
+        a[3], a[7] = np.nan, np.inf
+        unsigned = random.integers(0, 256, 16, np.uint8)
+        signed = random.integers(-128, 128, 16, np.int8)
+        halves = (random.choice([-6.0, 6.0], 16) * 10.0 ** np.linspace(-8, 4, 16)).astype(
+            np.float16
+        )
+        out, masks = np.zeros(144, np.float32), np.zeros(3, np.int64)
+        function(a, b, unsigned, signed, halves.view(np.uint16), out, masks)
+        return out, masks, unsigned
+
+    (out, *exact), (expected, *expected_exact) = run(compiled[lane_results]), run(lane_results)
+    np.testing.assert_allclose(out, expected, rtol=1e-5, atol=1e-5)
+    np.testing.assert_array_equal(out[64:112], expected[64:112])
+    for found, wanted in zip(exact, expected_exact):
+        np.testing.assert_array_equal(found, wanted)
