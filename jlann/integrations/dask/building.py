@@ -1,0 +1,176 @@
+"""Builds the shards of a folder on the workers, and then writes its manifest."""
+
+import hashlib
+import json
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jlann
+from jlann import checks
+from jlann.checks import Matrix
+from jlann.formats.lock import locked
+from jlann.integrations.dask import recall
+from jlann.integrations.dask.cluster import compute, task, threads_for_each
+from jlann.integrations.dask.inputs import Piece, Reader, cut, load_piece
+from jlann.integrations.dask.manifest import (
+    MANIFEST,
+    Manifest,
+    manifest_bytes,
+    parse_manifest,
+    write_manifest,
+)
+from jlann.integrations.dask.shards import (
+    finished_shard,
+    open_shard,
+    remove_other_shards,
+    save_shard,
+    stamp,
+)
+
+_SETTINGS = ("metric", "n_components", "projection", "bits", "cells", "store", "seed")
+
+
+def _recipe(vectors: Matrix, ids: np.ndarray, settings: dict[str, Any], piece: Piece) -> str:
+    """A digest of all that decides a shard. Bad rows are refused here, by their true numbers."""
+    sparse = checks.is_sparse(vectors)
+    facts = [jlann.__version__, settings, list(map(int, vectors.shape)), sparse, ids.dtype.kind]
+    digest = hashlib.sha256(json.dumps(facts).encode())
+    digest.update(json.dumps(ids.tolist()).encode() if ids.dtype == object else ids.tobytes())
+    for start, chunk in checks.chunks(vectors, sparse):
+        dtype = np.float16 if settings["store"] == "float16" else np.float32
+        rows = checks.as_floats(chunk, piece.name, piece.first + start, dtype)
+        for array in (rows.indptr, rows.indices, rows.data) if sparse else (rows,):
+            digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:24]
+
+
+def _build_shard(
+    source: Any,
+    ids: Any,
+    *,
+    piece: Piece,
+    number: int,
+    folder: Path,
+    settings: dict[str, Any],
+    samples: int,
+    threads: int | None,
+) -> tuple[str, dict[str, Any], recall.Sample | None]:
+    """Runs on a worker, and gives the shard's name, its facts and a few of its vectors."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"a worker cannot see {folder}; all of them must share that folder")
+    vectors, ids = load_piece(source, ids)
+    vectors, _ = checks.as_matrix(vectors, piece.name, None)
+    stem = f"shard-{number:05}-{_recipe(vectors, ids, settings, piece)}"
+    if (path := finished_shard(folder, stem)) is None:
+        index = jlann.Index(**settings)
+        index.add(vectors, ids, threads=threads)
+        path = save_shard(index, folder, stem)
+    index = open_shard(path)
+    picks = np.random.default_rng([settings["seed"], number]).choice(ids, samples, replace=False)
+    return path.name, index.info(), recall.stored_sample(index, picks) if samples else None
+
+
+def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
+    """Sizes add up. A fact on which the shards differ is "mixed"."""
+    widths = {shard["dim"] for shard in shards}
+    if len(widths) > 1:
+        raise ValueError(f"the blocks of vectors have different widths: {sorted(widths)}")
+    facts = {
+        key: value if all(shard[key] == value for shard in shards) else "mixed"
+        for key, value in shards[0].items()
+        if key != "instructions"  # a fact about one machine
+    }
+    facts |= {key: sum(shard[key] for shard in shards) for key in ("count", "cells")}
+    facts["bytes"] = {
+        key: sum(shard["bytes"][key] for shard in shards) for key in shards[0]["bytes"]
+    }
+    facts["delta_proved"] = all(shard["delta_proved"] for shard in shards)
+    return {"shards": len(shards)} | facts
+
+
+def _sample_sizes(counts: list[int]) -> list[int]:
+    """How many of each shard's vectors stand in for queries: its share of the whole."""
+    ends = np.cumsum([0, *counts])
+    return np.diff(ends * min(recall.SAMPLE_SIZE, ends[-1] // 8 + 1) // ends[-1]).tolist()
+
+
+def _writing(folder: Path) -> AbstractContextManager[None]:
+    message = f"waiting for another process that writes {folder}"
+    return locked(folder / MANIFEST, on_wait=lambda: warnings.warn(message, stacklevel=2))
+
+
+def build(
+    vectors: Any,
+    folder: Path,
+    client: Any,
+    ids: Any,
+    options: dict[str, Any],
+    read: Reader,
+    threads: int | None = None,
+) -> None:
+    checked = jlann.Index(**options).info()
+    settings = {name: checked[name] for name in _SETTINGS}
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, but shards need a folder")
+    pieces = cut(vectors, ids, read, client)
+    counts = [piece.count for piece in pieces]
+    if checked["eps"] is not None:
+        # One projection, sized for the whole, makes the shards' reduced distances comparable.
+        settings["n_components"] = jlann.min_dim(sum(counts), checked["eps"])
+    is_measured = settings["store"] is not None and len(pieces) > 1
+    threads = threads or threads_for_each(client, len(pieces))
+    shards = [
+        task(
+            _build_shard,
+            piece.source,
+            piece.ids,
+            piece=replace(piece, source=None, ids=None),
+            number=number,
+            folder=folder,
+            settings=settings,
+            samples=samples if is_measured else 0,
+            threads=threads,
+        )
+        for number, (piece, samples) in enumerate(zip(pieces, _sample_sizes(counts)))
+    ]
+    wanted = [shard[:2] for shard in shards]
+    if is_measured:
+        sample = task(recall.joined, *(shard[2] for shard in shards))
+        wanted.append(
+            recall.measure_misses(folder, [shard[0] for shard in shards], sample, threads)
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    with _writing(folder):
+        results = compute(client, wanted, "Building shards")
+        misses = results.pop() if is_measured else None
+        names = [name for name, _ in results]
+        for name in names:
+            stamp(folder / name)  # a worker may have written to a folder of its own
+        facts = _facts_of_whole([facts for _, facts in results]) | {"eps": checked["eps"]}
+        if is_measured:
+            facts["calibration"] = "stored vectors"
+        write_manifest(folder, Manifest(names, facts, misses))
+        remove_other_shards(folder, names)
+
+
+def calibrate(folder: Path, client: Any, queries: Any) -> None:
+    with _writing(folder):
+        manifest = parse_manifest(manifest_bytes(folder), folder)
+        facts, names = manifest.facts, manifest.shards
+        if facts["store"] is None:
+            raise ValueError("calibrate needs the original vectors, but store=None keeps none")
+        matrix, _ = checks.as_matrix(queries, "queries", facts["dim"])
+        matrix = checks.as_floats(matrix, "queries")
+        count = checks.check_count("the number of queries", matrix.shape[0])
+        picks = np.random.default_rng(facts["seed"]).permutation(count)[: recall.SAMPLE_SIZE]
+        sample = task(recall.Sample, queries=matrix[picks], own_distances=None)
+        measuring = recall.measure_misses(
+            folder, names, sample, threads_for_each(client, len(names))
+        )
+        (misses,) = compute(client, [measuring], "Calibrating")
+        write_manifest(folder, Manifest(names, facts | {"calibration": "queries"}, misses))

@@ -1,0 +1,79 @@
+"""The file that says which shards make up an index. A build writes it last."""
+
+import errno
+import json
+import os
+import re
+import zlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from jlann.errors import FormatError
+from jlann.formats.atomic import replacing
+
+MANIFEST = "jlann-manifest.json"
+VERSION = 1
+# A shard's name holds its number, a digest of what it was made from, and one of the file itself.
+SHARD_NAME = re.compile(r"shard-(?P<number>[0-9]{5,9})-[0-9a-f]{24}-(?P<seal>[0-9a-f]{16})\.jlann")
+_FORMAT = "jlann shards"
+_LARGEST = 1 << 26  # bytes; a million shards fit
+
+
+@dataclass(frozen=True)
+class Manifest:
+    shards: list[str]  # file names
+    facts: dict[str, Any]  # those of `Index.info`, for the whole
+    misses: list[list[float]] | None  # see recall.py
+
+
+def _checksum(manifest: Manifest) -> int:
+    return zlib.crc32(json.dumps(asdict(manifest), sort_keys=True).encode())
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    head = {"format": _FORMAT, "version": VERSION, "checksum": _checksum(manifest)}
+    with replacing(folder / MANIFEST) as file:
+        file.write(json.dumps(head | asdict(manifest), indent=1).encode() + b"\n")
+
+
+def manifest_bytes(folder: Path) -> bytes:
+    try:
+        with open(folder / MANIFEST, "rb") as file:
+            return file.read(min(os.fstat(file.fileno()).st_size, _LARGEST))
+    except NotADirectoryError:
+        raise FormatError(f"{folder} is a file, and not a folder of shards") from None
+    except FileNotFoundError:
+        if not folder.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "No such folder", str(folder)) from None
+        raise FormatError(
+            f"{folder} has no {MANIFEST}: it is not a folder of shards, or its build did not finish"
+        ) from None
+
+
+def parse_manifest(text: bytes, folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    try:
+        fields = json.loads(text)
+        if fields["format"] != _FORMAT:
+            raise FormatError(f"{path} is not a manifest of jlann shards")
+        if fields["version"] != VERSION:
+            raise FormatError(
+                f"{path} has format version {fields['version']!r:.20}, and this jlann reads "
+                f"version {VERSION}: it needs a newer release, or is damaged"
+            )
+        manifest = Manifest(list(fields["shards"]), dict(fields["facts"]), fields["misses"])
+        # Only bare names match, so a manifest cannot lead outside its folder.
+        for number, name in enumerate(manifest.shards):
+            match = SHARD_NAME.fullmatch(name)
+            if not match or int(match["number"]) != number:
+                raise FormatError(f"{path} is damaged: {name!r:.90} cannot name shard {number}")
+        if fields["checksum"] != _checksum(manifest):
+            raise FormatError(f"{path} is damaged: it fails its checksum")
+        if not 0 < len(manifest.shards) == manifest.facts["shards"]:
+            raise FormatError(f"{path} is damaged: it does not list every shard")
+    except FormatError:
+        raise
+    except (ValueError, TypeError, LookupError, RecursionError):
+        raise FormatError(f"{path} is cut off or damaged") from None
+    return manifest

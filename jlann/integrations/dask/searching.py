@@ -1,0 +1,116 @@
+"""Puts queries to every shard, and merges the answers."""
+
+import uuid
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann.checks import Matrix, is_sparse
+from jlann.integrations.dask.cluster import share_out
+from jlann.integrations.dask.shards import MappedShards
+from jlann.progress import report
+
+BLOCK_BYTES = 1 << 23  # of queries and answers in one task; Dask warns of larger ones
+_UNMERGED = 16  # answers that may wait to be merged
+_FILTERS = ("only", "exclude")
+_on_this_worker = MappedShards()
+
+
+class Answer(NamedTuple):
+    ids: np.ndarray
+    distances: np.ndarray
+    shards: np.ndarray  # break ties, so that it does not matter which worker held which
+
+
+def _merged(answers: list[Answer], k: int) -> Answer:
+    if len(answers) == 1:
+        return answers[0]
+    whole = Answer(*(np.concatenate(arrays, axis=1) for arrays in zip(*answers)))
+    order = np.lexsort((whole.shards, whole.distances))[:, :k]
+    order += whole.ids.shape[1] * np.arange(len(order))[:, None]
+    return Answer(*(array.take(order) for array in whole))
+
+
+def _search_shards(
+    mapped: MappedShards, paths: dict[int, Path], queries: Matrix, options: dict[str, Any]
+) -> Answer:
+    answers = []
+    for number, index in zip(paths, mapped.get(list(paths.values()))):
+        ids, distances = index.search(queries, **options)
+        answers.append(Answer(ids, distances, np.full(ids.shape, number, np.int32)))
+        if len(answers) == _UNMERGED:
+            answers = [_merged(answers, options["k"])]
+    return _merged(answers, options["k"])
+
+
+def _search_on_worker(paths: dict[int, Path], queries: Matrix, options: dict[str, Any]) -> Answer:
+    return _search_shards(_on_this_worker, paths, queries, options)
+
+
+def _search_cluster(
+    client: Any, paths: dict[int, Path], queries: Matrix, options: dict[str, Any]
+) -> Answer:
+    # With no worker at all, as while one restarts, the task waits for whichever comes.
+    threads = client.nthreads() or {"": 1}
+    futures = []
+    try:
+        for worker, share in share_out(len(paths), tuple(sorted(threads))).items():
+            own_paths = {number: paths[number] for number in share}
+            own_options = options | {"threads": options["threads"] or threads[worker]}
+            # The queries travel in the task. Scattered ones would be lost with their worker.
+            call = partial(_search_on_worker, own_paths, queries, own_options)
+            place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            futures.append(client.submit(call, key=f"jlann-search-{uuid.uuid4().hex}", **place))
+        return _merged(client.gather(futures), options["k"])
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _is_collection(ids: Any) -> bool:
+    is_text = isinstance(ids, str | bytes)
+    return isinstance(ids, Iterable) and not is_text and getattr(ids, "ndim", 1) > 0
+
+
+def _is_for_each_query(ids: Any) -> bool:
+    return _is_collection(ids) and (
+        getattr(ids, "ndim", 1) == 2 or _is_collection(next(iter(ids), None))
+    )
+
+
+def reusable(ids: Any) -> Any:
+    """A filter that every shard can read. An iterator would be spent on the first."""
+    if not _is_collection(ids) or isinstance(ids, range):
+        return ids
+    ids = np.asarray(ids) if hasattr(ids, "__array__") else list(ids)
+    is_ragged = _is_for_each_query(ids) and getattr(ids, "ndim", 1) == 1
+    return list(map(reusable, ids)) if is_ragged else ids
+
+
+def search(
+    client: Any,
+    mapped: MappedShards,
+    paths: dict[int, Path],
+    queries: Matrix,
+    options: dict[str, Any],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Answer 2-D queries a block at a time, which bounds memory and what a lost worker costs."""
+    count = queries.shape[0]
+    by_query = [name for name in _FILTERS if _is_for_each_query(options[name])]
+    for name in by_query:
+        if (given := len(options[name])) != count:
+            raise ValueError(f"{name} has {given} collections of ids for {count} queries")
+    query_bytes = 12 * queries.nnz // max(count, 1) if is_sparse(queries) else 4 * queries.shape[1]
+    size = max(1, BLOCK_BYTES // (query_bytes + 16 * options["k"]))
+    run = partial(_search_shards, mapped) if client is None else partial(_search_cluster, client)
+    answers = []
+    for start in range(0, max(count, 1), size):
+        filters = {name: options[name][start : start + size] for name in by_query}
+        answers.append(run(paths, queries[start : start + size], options | filters))
+        if count > size:
+            report("Searching shards", min(start + size, count), count)
+    ids, distances, _ = zip(*answers)
+    return np.concatenate(ids), np.concatenate(distances)

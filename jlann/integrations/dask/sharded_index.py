@@ -1,0 +1,160 @@
+"""`ShardedIndex`: checks arguments, and keeps up with its folder."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jlann
+from jlann import checks
+from jlann.integrations.dask import building, searching
+from jlann.integrations.dask.cluster import check_client, compute, task
+from jlann.integrations.dask.manifest import Manifest, manifest_bytes, parse_manifest
+from jlann.integrations.dask.recall import shard_target
+from jlann.integrations.dask.shards import MappedShards, open_shard, stamp
+
+
+class _Build(NamedTuple):
+    text: bytes
+    manifest: Manifest
+    paths: dict[int, Path]
+
+
+def _verify(*, path: Path) -> None:
+    open_shard(path, verify=True)
+
+
+class ShardedIndex:
+    """A folder of ordinary index files that answers as one index.
+
+    Args:
+        folder: made by `build`. This process and every worker must see it at the same path.
+        client: a `distributed.Client`. With none, the work is done in this process.
+
+    If the folder is built again, later calls use the new build. No search mixes two builds.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], client: Any = None) -> None:
+        check_client(client)
+        self._folder, self._client = Path(folder).absolute(), client
+        self._mapped, self._checker = MappedShards(), jlann.Index()
+        self._last: _Build | None = None
+        self._current()
+
+    @classmethod
+    def build(
+        cls,
+        vectors: Any,
+        folder: str | os.PathLike[str],
+        *,
+        client: Any = None,
+        ids: Any = None,
+        **index_options: Any,
+    ) -> "ShardedIndex":
+        """Build a shard from each block of rows of a Dask array, or from each of a list of files.
+
+        Args:
+            ids: one for each row, as a sequence or a Dask array. The default is the files' own
+                ids if they have any, and else the row numbers across the whole input.
+            index_options: those of `Index`.
+
+        A shard in the folder that was made from the same rows, ids and options is kept, so a
+        broken-off build can be run again. An earlier index there serves until this one is whole.
+        """
+        check_client(client)
+        path = Path(folder).absolute()
+        building.build(vectors, path, client, ids, index_options, jlann.read_vectors)
+        return cls(path, client)
+
+    def _current(self) -> _Build:
+        text, last = manifest_bytes(self._folder), self._last
+        if last is None or text != last.text:
+            manifest = parse_manifest(text, self._folder)
+            paths = {number: self._folder / name for number, name in enumerate(manifest.shards)}
+            try:
+                for path in paths.values():
+                    stamp(path)
+            except FileNotFoundError:
+                if manifest_bytes(self._folder) == text:
+                    raise
+                return self._current()
+            self._last = last = _Build(text, manifest, paths)
+        return last
+
+    @property
+    def metric(self) -> str:
+        return self._current().manifest.facts["metric"]
+
+    @property
+    def dim(self) -> int:
+        return self._current().manifest.facts["dim"]
+
+    def __len__(self) -> int:
+        return self._current().manifest.facts["count"]
+
+    def info(self) -> dict[str, Any]:
+        """The facts of `Index.info` for the whole, and the number of shards."""
+        return copy.deepcopy(self._current().manifest.facts)
+
+    def __repr__(self) -> str:
+        return f"<jlann ShardedIndex of {str(self._folder)!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._folder,)  # a client belongs to its process
+
+    def search(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        recall: float | None = None,
+        delta: float | None = None,
+        probes: int | None = None,
+        rerank: bool | int = True,
+        only: Any = None,
+        exclude: Any = None,
+        threads: int | None = None,
+    ) -> "jlann.Neighbors":
+        """Like `Index.search`. `recall` and `delta` hold for the whole.
+
+        `probes` and an integer `rerank` count for each shard, and `threads` for each worker.
+        """
+        options: dict[str, Any] = {"recall": recall, "delta": delta, "probes": probes}
+        options |= {"rerank": True if rerank is np.True_ else rerank, "threads": threads}
+        self._checker.search([], k, **options)  # an empty index refuses what any would
+        options |= {"only": searching.reusable(only), "exclude": searching.reusable(exclude)}
+        while True:
+            build = self._current()
+            try:
+                return self._search(build, queries, int(k), options)
+            except FileNotFoundError:
+                if self._current().text == build.text:  # else a new build took the shard away
+                    raise
+
+    def _search(
+        self, build: _Build, queries: Any, k: int, options: dict[str, Any]
+    ) -> "jlann.Neighbors":
+        facts, misses = build.manifest.facts, build.manifest.misses
+        matrix, single = checks.as_matrix(queries, "queries", facts["dim"])
+        matrix = checks.as_floats(matrix, "queries")
+        has_target = options["delta"] is None and options["probes"] is None
+        if misses and has_target and options["rerank"] is True:
+            options = options | shard_target(misses, k, options["recall"])
+        options = options | {"k": min(k, facts["count"])}
+        ids, distances = searching.search(self._client, self._mapped, build.paths, matrix, options)
+        return jlann.Neighbors(ids[0], distances[0]) if single else jlann.Neighbors(ids, distances)
+
+    def calibrate(self, queries: Any) -> None:
+        """Fit the recall target to a sample of real queries, and record that in the folder."""
+        building.calibrate(self._folder, self._client, queries)
+
+    def verify(self) -> None:
+        """Read every shard, and raise `FormatError` if a byte of one fails its checksum."""
+        paths = self._current().paths.values()
+        if self._client is None:  # which needs no Dask
+            for path in paths:
+                _verify(path=path)
+        else:
+            compute(self._client, [task(_verify, path=path) for path in paths], "Verifying")

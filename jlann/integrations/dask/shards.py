@@ -1,0 +1,94 @@
+"""Shard files: naming, writing, checking and keeping them mapped."""
+
+import errno
+import hashlib
+import os
+import re
+import secrets
+from contextlib import suppress
+from pathlib import Path
+
+import jlann
+from jlann.errors import FormatError
+from jlann.integrations.dask.manifest import SHARD_NAME
+
+_SEALED_BYTES = 1 << 14  # at each end of a file
+_ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much takes a few milliseconds
+_UNFINISHED = re.compile(r"\.\.?shard-[0-9a-f]{16}\.part(\.[0-9a-f]+\.part)?")
+
+Stamp = tuple[int, int, int]
+
+
+def _seal(path: Path) -> str:
+    """A digest of a file's two ends. An index ends with checksums, so this covers all of it."""
+    with open(path, "rb") as file:
+        digest = hashlib.sha256(file.read(_SEALED_BYTES))
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _SEALED_BYTES))
+        digest.update(file.read())
+    return digest.hexdigest()[:16]
+
+
+def stamp(path: Path) -> Stamp:
+    """What changes when a shard's file does. A missing shard is an error."""
+    try:
+        facts = os.stat(path)
+    except FileNotFoundError:
+        advice = "This shard is missing; every worker must see it, and building again restores it"
+        raise FileNotFoundError(errno.ENOENT, advice, str(path)) from None
+    return facts.st_ino, facts.st_size, facts.st_mtime_ns
+
+
+def open_shard(path: Path, verify: bool = False) -> "jlann.Index":
+    """Map a shard. Every byte is checked first if it is small, or if `verify` is set."""
+    _, size, _ = stamp(path)
+    if verify or size <= _ALWAYS_VERIFY_BYTES:
+        jlann.load(path)
+    index = jlann.load(path, mmap=True)
+    name = SHARD_NAME.fullmatch(path.name)
+    if name is None or name["seal"] != _seal(path):
+        raise FormatError(f"{path} is not the shard that was built under this name")
+    return index
+
+
+def finished_shard(folder: Path, stem: str) -> Path | None:
+    """A whole shard that an earlier build made from the same input, if there is one."""
+    for path in sorted(folder.glob(f"{stem}-*.jlann")):
+        with suppress(FormatError, FileNotFoundError):
+            open_shard(path, verify=True)
+            return path
+    return None
+
+
+def save_shard(index: "jlann.Index", folder: Path, stem: str) -> Path:
+    unnamed = folder / f".shard-{secrets.token_hex(8)}.part"
+    index.save(unnamed)
+    return unnamed.replace(folder / f"{stem}-{_seal(unnamed)}.jlann")
+
+
+def remove_other_shards(folder: Path, kept: list[str]) -> None:
+    """Delete what earlier builds and killed workers left, and no file of the user's."""
+    for name in set(os.listdir(folder)).difference(kept):
+        if SHARD_NAME.fullmatch(name) or _UNFINISHED.fullmatch(name):
+            with suppress(OSError):
+                (folder / name).unlink()
+
+
+class MappedShards:
+    """Keeps shards mapped for as long as their files stay the same."""
+
+    def __init__(self) -> None:
+        self._held: dict[Path, tuple[Stamp, jlann.Index]] = {}
+
+    def get(self, paths: list[Path]) -> list["jlann.Index"]:
+        # There is no lock: threads that race map a shard twice, and one copy is dropped.
+        held, stamps = self._held, {path: stamp(path) for path in paths}
+        if any(path not in held or held[path][0] != now for path, now in stamps.items()):
+            # A deleted file's disk space is freed only once it is unmapped.
+            held = {
+                path: (then, index)
+                for path, (then, index) in held.items()
+                if stamps.get(path, then) == then and os.path.exists(path)
+            }
+            held |= {path: (stamps[path], open_shard(path)) for path in paths if path not in held}
+            self._held = held
+        return [held[path][1] for path in paths]
