@@ -92,7 +92,7 @@ def scipy_search(vectors: Rows) -> Search:
     postings = vectors.T.tocsr()
 
     def search(queries: Rows) -> np.ndarray:
-        found = np.full((queries.shape[0], K), -1)
+        found = np.empty((queries.shape[0], K), np.int64)
         for start in range(0, len(found), 32):  # since the scores are all but dense
             scores = (queries[start : start + 32] if len(found) > 32 else queries) @ postings
             for row, (begin, end) in enumerate(zip(scores.indptr, scores.indptr[1:]), start):
@@ -100,6 +100,8 @@ def scipy_search(vectors: Rows) -> Search:
                 best = np.argpartition(values, -K)[-K:] if len(values) > K else slice(None)
                 ids = scores.indices[begin:end][best]
                 found[row, : len(ids)] = ids[np.argsort(-values[best])]
+                if len(ids) < K:  # all other rows tie, at distance 1
+                    found[row, len(ids) :] = np.setdiff1d(np.arange(K), ids)[: K - len(ids)]
         return found
 
     return search
