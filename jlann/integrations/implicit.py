@@ -1,0 +1,193 @@
+"""Serves the recommendations of an `implicit` model from jlann indexes."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+
+import jlann
+from jlann.errors import require
+
+try:
+    from implicit.cpu.matrix_factorization_base import MatrixFactorizationBase
+    from implicit.recommender_base import RecommenderBase
+except ImportError:
+    require("implicit", "implicit")
+    raise
+
+__all__ = ["JlannModel"]
+
+_NO_SCORE = -np.finfo(np.float32).max  # what implicit gives a place that its filters leave empty
+
+
+class JlannModel(RecommenderBase):
+    """Wrap a matrix factorisation, as implicit's `FaissModel` and `AnnoyModel` do.
+
+    Args:
+        model: a CPU model, such as ALS, BPR or LMF. If it is fitted, it is indexed at once.
+            Wrap it again after changing its item factors by any means other than this `fit`.
+        approximate_similar_items, approximate_recommend: False leaves that call to the model.
+        recall, delta: at most one, as in `Index.search`.
+
+    Attributes:
+        similar_items_index: the item factors under cosine, or None.
+        recommend_index: the item factors under ip, calibrated on the user factors, or None.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        approximate_similar_items: bool = True,
+        approximate_recommend: bool = True,
+        *,
+        recall: float | None = None,
+        delta: float | None = None,
+    ) -> None:
+        if not isinstance(model, MatrixFactorizationBase):
+            raise TypeError(
+                "model must be one of implicit's CPU matrix factorisations (a GPU model has "
+                f"to_cpu); got {type(model).__name__}"
+            )
+        jlann.Index().search([], recall=recall, delta=delta)  # refuse these before a long fit
+        self.model = model
+        self.approximate_similar_items = approximate_similar_items
+        self.approximate_recommend = approximate_recommend
+        self.recall, self.delta = recall, delta
+        self.similar_items_index: jlann.Index | None = None
+        self.recommend_index: jlann.Index | None = None
+        if model.item_factors is not None:
+            self._build()
+
+    def fit(self, user_items: Any, show_progress: bool = True, callback: Any = None) -> None:
+        """Fit the model, and index its item factors."""
+        self.model.fit(user_items, show_progress, callback=callback)
+        self._build()
+
+    def recommend(
+        self,
+        userid: Any,
+        user_items: Any,
+        N: int = 10,
+        filter_already_liked_items: bool = True,
+        filter_items: Any = None,
+        recalculate_user: bool = False,
+        items: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best items and their scores, for one user or for each of several."""
+        if not self.approximate_recommend:
+            filters = filter_already_liked_items, filter_items
+            return self.model.recommend(userid, user_items, N, *filters, recalculate_user, items)
+        index, userid = _fitted(self.recommend_index), _as_ids(userid, "userid")
+        if filter_already_liked_items or recalculate_user:
+            user_items = _rows_for(userid, user_items, "user_items")
+        if recalculate_user:
+            users = self.model.recalculate_user(userid, user_items)
+        else:
+            users = self.model.user_factors[userid]
+        exclude: Any = None if filter_items is None else _as_ids(filter_items, "filter_items")
+        if filter_already_liked_items and np.size(userid):
+            liked = np.split(user_items.indices, user_items.indptr[1:-1])
+            exclude = liked if exclude is None else [np.append(row, exclude) for row in liked]
+        return self._search(index, users, N, items, exclude)
+
+    def similar_items(
+        self,
+        itemid: Any,
+        N: int = 10,
+        recalculate_item: bool = False,
+        item_users: Any = None,
+        filter_items: Any = None,
+        items: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The items of highest cosine, itself included, for one item or for each of several."""
+        if not self.approximate_similar_items:
+            return self.model.similar_items(
+                itemid, N, recalculate_item, item_users, filter_items, items
+            )
+        index, itemid = _fitted(self.similar_items_index), _as_ids(itemid, "itemid")
+        if recalculate_item:
+            item_users = _rows_for(itemid, item_users, "item_users")
+            factors = self.model.recalculate_item(itemid, item_users)
+        else:
+            factors = self.model.item_factors[itemid]
+        exclude = None if filter_items is None else _as_ids(filter_items, "filter_items")
+        return self._search(index, factors, N, items, exclude)
+
+    def similar_users(
+        self, userid: Any, N: int = 10, filter_users: Any = None, users: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The model's own exact answer: users are not indexed."""
+        return self.model.similar_users(userid, N, filter_users, users)
+
+    def save(self, file: Any) -> None:
+        """Save the wrapped model, for its own class to load. Pickle keeps the indexes too."""
+        self.model.save(file)
+
+    @classmethod
+    def load(cls, fileobj_or_path: Any) -> NoReturn:
+        raise NotImplementedError(
+            "the file does not name its kind of model; load it with the model's own class, "
+            "and pass the result to JlannModel"
+        )
+
+    def _build(self) -> None:
+        if self.approximate_similar_items:
+            self.similar_items_index = self._indexed("cosine")
+        if self.approximate_recommend:
+            index = self._indexed("ip")
+            # A user with no history has a zero vector, for which any answer is right.
+            active = self.model.user_factors.any(axis=1)
+            if active.any():
+                index.calibrate(self.model.user_factors[active])
+            self.recommend_index = index
+
+    def _indexed(self, metric: str) -> "jlann.Index":
+        index = jlann.Index(metric)
+        index.add(self.model.item_factors, threads=self.model.num_threads or None)
+        return index
+
+    def _search(
+        self, index: "jlann.Index", queries: np.ndarray, count: int, items: Any, exclude: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if items is not None:
+            items = _as_ids(items, "items")
+            if np.any((items < 0) | (items >= len(index))):
+                raise IndexError(f"items must lie from 0 to {len(index) - 1}, as the model's do")
+            count = min(count, max(np.size(items), 1))
+        ids, distances = index.search(
+            queries,
+            count,
+            recall=self.recall,
+            delta=self.delta,
+            only=items,
+            exclude=exclude,
+            threads=self.model.num_threads or None,
+        )
+        scores = 1 - distances if index.metric == "cosine" else -distances
+        ids, scores = ids.astype(np.int32), np.maximum(scores, _NO_SCORE)
+        return (ids[ids >= 0], scores[ids >= 0]) if queries.ndim == 1 else (ids, scores)
+
+
+def _fitted(index: "jlann.Index | None") -> "jlann.Index":
+    if index is None:
+        raise ValueError("nothing is indexed yet: call fit, or wrap a model that is fitted")
+    return index
+
+
+def _as_ids(ids: Any, name: str) -> Any:
+    """One id as an int, which is how implicit tells it from a batch, or several as an array."""
+    array = np.asarray(list(ids) if isinstance(ids, set | frozenset) else ids)
+    if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+        raise TypeError(f"{name} must be an integer or a flat collection of them; got {ids!r:.60}")
+    return array.astype(np.int64, copy=False) if array.ndim else int(array)
+
+
+def _rows_for(ids: Any, matrix: Any, name: str) -> Any:
+    if not scipy.sparse.issparse(matrix) or matrix.format != "csr":
+        raise ValueError(f"{name} must be a CSR sparse matrix; got {type(matrix).__name__}")
+    rows = scipy.sparse.csr_matrix(matrix if matrix.ndim == 2 else matrix.reshape(1, -1))
+    if rows.shape[0] != np.size(ids):
+        raise ValueError(
+            f"{name} must have one row for each id; got {rows.shape[0]} rows for {np.size(ids)} ids"
+        )
+    return rows
