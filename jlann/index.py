@@ -181,6 +181,8 @@ class Index:
             request = check_request(k, recall, delta, probes, rerank, threads)
         except TypeError:  # again without the cache, whose own complaint names no argument
             request = check_request.__wrapped__(k, recall, delta, probes, rerank, threads)
+        if snapshot is None and self._settings.store is None:
+            searching.refuse_without_originals(request)
         if type(queries) is not np.ndarray or queries.dtype is not _FLOAT32:
             matrix, single = _as_rows(snapshot, queries)
             if type(matrix) is not np.ndarray or len(matrix) != 1:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jlann.checks import Matrix
 from jlann.engine import lists, tails
-from jlann.engine.plan import DEPTHS, FIRST_CELLS, MISSES, Calibration
+from jlann.engine.plan import DEPTHS, FIRST_CELLS, MISSES, Calibration, Effort
 from jlann.engine.searching import run_plan
 from jlann.engine.snapshot import Snapshot
 from jlann.kernels.probe import STEEPNESS
@@ -24,7 +24,7 @@ from jlann.threads import run_slices
 SAMPLE_SIZE = 1000
 CAUTIONS = (0.5, 1.0, 1.5, 2.0, 3.0)
 _CELL_SHARE = 0.78  # of the misses allowed, that may lie in cells that are not scanned
-_RESOLUTION = 0.02  # the search finds its cut-off only to about this much reach
+_RESOLUTION = 1 + 2**-9  # the search finds its cut-off only to within this factor
 _SLICE = 64  # queries
 _CELL_COST = 25  # visiting a cell takes about as long as scanning this many entries
 
@@ -50,15 +50,20 @@ class Findings:
         reaches, ranks = (np.where(away, np.inf, each) for each in (self.reaches, self.ranks))
         return replace(self, reaches=reaches, ranks=ranks)
 
-    def least(self, efforts: np.ndarray, k: int) -> np.ndarray:
-        """The least of each neighbour's efforts over its copies, in order of size."""
-        return np.sort(np.minimum(efforts[:, :k, 0], efforts[:, :k, -1])[self.rows[:, :k] >= 0])
+    def ordered(self, efforts: np.ndarray, k: int) -> np.ndarray:
+        """The effort that each of the first k neighbours needs, from least to most."""
+        return np.sort(_least(efforts[:, :k])[self.rows[:, :k] >= 0])
 
     def scan_cost(self, sizes: np.ndarray, caution: int = -1) -> float:
         """The work of scanning at the recalls that people most ask for, in entries."""
-        needs = self.least(self.reaches[caution], 10)
+        needs = self.ordered(self.reaches[caution], 10)
         scanned = [self.cell_reaches <= _quantile(needs, miss) for miss in (0.04, 0.01)]
         return float(np.prod([each.mean(axis=0) @ (sizes + _CELL_COST) for each in scanned]) ** 0.5)
+
+
+def _least(efforts: np.ndarray) -> np.ndarray:
+    """A neighbour needs only the effort that finds the easier of its copies."""
+    return np.minimum(efforts[..., 0], efforts[..., -1])
 
 
 def _quantile(ordered: np.ndarray, above: float) -> float:
@@ -156,19 +161,23 @@ def conclude(findings: Findings, sizes: np.ndarray, threads: int) -> Calibration
     # Caution costs centres to measure, so take the least that adds little scanning.
     caution = next(at for at, cost in enumerate(costs) if cost <= 1.15 * costs[-1])
     reaches, cell_reaches = findings.reaches[caution], np.sort(findings.cell_reaches, axis=None)
-    efforts = np.zeros((len(DEPTHS), len(MISSES), 4))
+    efforts = np.zeros((len(DEPTHS), len(MISSES), len(Effort._fields)))
 
     def at_depth(at: int, _: int) -> None:
         k = DEPTHS[at]
-        needs, ranks = findings.least(reaches, k), findings.least(findings.ranks[caution], k)
+        is_known = findings.rows[:, :k] >= 0
+        needs, ranks = findings.ordered(reaches, k), findings.ordered(findings.ranks[caution], k)
         deviations, near = _deviations_needed(findings, k), np.ascontiguousarray(reaches[:, :k])
         for effort, miss in zip(efforts[at], MISSES):
             reach = _quantile(needs, _CELL_SHARE * miss)
             expected = np.searchsorted(cell_reaches, reach, "right") / len(findings.cell_reaches)
             # Re-ranking may miss whatever the cells leave of the allowance.
-            scanned = findings.least(np.where(near <= reach, deviations, np.inf), k)
-            margin = max(_quantile(scanned, miss), 0.25)
-            effort[:] = reach + _RESOLUTION, expected, _quantile(ranks, _CELL_SHARE * miss), margin
+            margins = _least(np.where(near <= reach, deviations, np.inf))
+            margin = max(_quantile(np.sort(margins[is_known]), miss), 0.25)
+            missed = ((margins > margin) & is_known).mean(axis=1)
+            clustering = min(missed.var() / (miss * (1 - miss)), 1)
+            probes = _quantile(ranks, _CELL_SHARE * miss)
+            effort[:] = Effort(reach * _RESOLUTION, expected, probes, margin, clustering)
 
     run_slices(lambda: at_depth, len(DEPTHS), 1, threads)
     efforts = np.nan_to_num(efforts, nan=1e32, posinf=1e32)

@@ -11,7 +11,7 @@ from jlann.engine.settings import HAAR_KINDS, METRICS, Settings
 from jlann.engine.store import SparseStore, Store
 from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries, survey
 from jlann.kernels.route import Centres
-from jlann.kernels.rows import COSINE, new_vector, padded
+from jlann.kernels.rows import COSINE, IP, new_vector, padded
 from jlann.kernels.space import Space
 from jlann.projection import Projection, random_signs
 
@@ -102,7 +102,11 @@ def draw_sample(
 
 def _scale_and_mean(store: Store, sample: Sample, metric: int) -> tuple[float, np.ndarray]:
     lengths = np.sqrt(sample.squares)
-    usual = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
+    # An ip query is scaled to the usual length, and estimates are best near it: the answers are long.
+    share = 0.99 if metric == IP else 0.5
+    usual = (
+        float(np.quantile(lengths[lengths > 0], share, method="lower")) if lengths.any() else 1.0
+    )
     mean = np.zeros_like(new_vector(store.rows).values)
     if not isinstance(store, SparseStore):  # centring would make sparse rows dense
         ordinary = np.flatnonzero((lengths < 100 * usual) | (metric == COSINE))

@@ -68,6 +68,7 @@ class Effort(NamedTuple):
     expected: float  # cells that the reach comes to
     probes: float  # the fixed number of cells that does as well
     deviations: float  # by which estimates are lowered
+    clustering: float  # the variance of a query's recall, as a share of the most it could be
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +80,13 @@ class Calibration:
     def effort(self, k: int, recall: float) -> Effort | None:
         """The effort for a recall, or None if the sample is too small to vouch for it."""
         miss = 1 - recall
-        # Aim higher by the sample's standard error; misses cluster within queries.
-        error = math.sqrt(miss * recall * (1 / min(k, DEPTHS[-1]) + 0.1) / self.sample_size)
-        miss = min(miss - error, miss + 0.01 - 3 * error)
-        if miss < MISSES[0] or miss * self.sample_size * min(k, 10) < 2:
-            return None
         at_depth = _interpolate(self.efforts, DEPTHS, k)
+        # Aim higher by the sample's standard error, and so that three of them cost under 0.01.
+        clustering = Effort(*_interpolate(at_depth, MISSES, miss)).clustering
+        error = math.sqrt(miss * recall * max(clustering, 1 / k + 0.05) / self.sample_size)
+        miss = min(miss - 1.5 * error, miss + 0.01 - 3 * error)
+        if not miss >= max(MISSES[0], 2 / (self.sample_size * min(k, 10))):
+            return None
         effort = Effort(*_interpolate(at_depth, MISSES, miss).tolist())
         return effort if all(0 <= value < 1e30 for value in effort) else None
 
@@ -115,10 +117,11 @@ def _choose_cells(
         "probes": probes,
         "caution": calibration.caution,
         "filtered_probes": filtered * probes,
+        "copies": model.copies,
     }
     if effort.expected < probes and not is_deep:
         fields |= {"probes": 1, "reach": effort.reach, "expected": math.ceil(effort.expected)}
-    if 2 * model.copies * fields.get("expected", probes) > cells:
+    if 1.5 * model.copies * fields.get("expected", probes) > cells:
         fields = sweep
     return fields, None if filtered or is_deep else effort
 

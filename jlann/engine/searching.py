@@ -36,13 +36,16 @@ def _depth(request: Request) -> int:
     return 0 if isinstance(request.rerank, bool) else request.rerank
 
 
-def _without_originals(parts: Parts, request: Request) -> Request:
-    """What a request comes to under store=None."""
-    needs = {"recall": request.recall, "delta": request.delta}
-    needs["rerank"] = _depth(request) or None
+def refuse_without_originals(request: Request) -> None:
+    needs = {"recall": request.recall, "delta": request.delta, "rerank": _depth(request) or None}
     for name, value in needs.items():
         if value is not None:
             raise ValueError(f"{name} needs the original vectors, but store=None keeps none")
+
+
+def _without_originals(parts: Parts, request: Request) -> Request:
+    """What a request comes to under store=None."""
+    refuse_without_originals(request)
     probes = request.probes or max(16, parts.model.centres.count // 8) * -(-request.k // 100)
     return Request(request.k, probes=probes, rerank=False)
 

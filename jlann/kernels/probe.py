@@ -99,15 +99,17 @@ def _cut_off(probe: Probe, probes: int, reach: float, nearest: int) -> float:
     if probes > 1:
         for at in range(count):
             high = max(high, scores[at])
-    for _ in range(32 if probes > 1 else 8):
+    low_rank, high_rank = 1, count + 1
+    for turn in range(48):
         middle = 0.5 * (low + high)
         rank = count_within(scores, count, middle)
-        if rank <= probes or math.log(rank) + (middle - best) / unit <= reach:
-            low = middle
-            if rank == probes and reach == 0.0:
-                break
+        if rank <= probes or math.log(max(rank, 1)) + (middle - best) / unit <= reach:
+            low, low_rank = middle, rank
         else:
-            high = middle
+            high, high_rank = middle, rank
+        # Scores can lie so close together that a short step still passes many cells.
+        if low_rank >= probes and turn >= 8 and high_rank <= low_rank + 1:
+            break
     return high if count == probes and reach == 0.0 else low
 
 

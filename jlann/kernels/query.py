@@ -38,6 +38,7 @@ class Plan(Struct):
     reach: float  # and more of them, while log(rank) + STEEPNESS × relative score is below this
     expected: int  # cells that this usually comes to
     filtered_probes: float  # if not 0, scan more when a filter hides near rows
+    copies: int  # of each row, among which those hidden are counted
     caution: float  # standard deviations by which the router's guesses are lowered
     spread: float  # of each entry's error, the share that its bound allows for
     rounding: float  # the same for the tables' rounding

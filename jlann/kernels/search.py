@@ -83,8 +83,9 @@ def _probe_nearest(probe: Probe) -> bool:
             return True
         # With h rows hidden before it, the k-th allowed row lies about as deep as the (k + h)-th.
         first = first or scanned
-        usual = first if 2 * probe.hidden <= k else max(first, plan.filtered_probes)
-        probes, reach = int(usual * (1 + probe.hidden / k) + 0.5), 0.0
+        hidden = probe.hidden / max(plan.copies, 1)
+        usual = first if 2 * hidden <= k else max(first, plan.filtered_probes)
+        probes, reach = int(usual * (1 + hidden / k) + 0.5), 0.0
         if probe.found < k:
             probes = max(probes, 2 * scanned)
         if probes <= scanned:
