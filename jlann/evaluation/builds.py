@@ -58,12 +58,16 @@ class Builder:
         if ids is None or ids.shape[1] < k:
             if self.cache is None:
                 return ground_truth(vectors, queries, k, metric)
-            path = self.cache / f"{self._file_name(queries.tobytes())}.truth.npy"
-            if not path.exists() or (ids := np.load(path)).shape[1] <= k:
-                ids = ground_truth(vectors, queries, k + 1, metric).ids
-                with replacing(path) as file:
-                    np.save(file, ids)
+            ids = self._cached_neighbors(self.cache, k + 1)  # one more, to show ties
         return Truth.from_ids(vectors, queries, metric, ids[:, : k + 1].astype(np.int64)).nearest(k)
+
+    def _cached_neighbors(self, cache: Path, count: int) -> np.ndarray:
+        _, vectors, queries, metric, _ = self.corpus
+        path = cache / f"{self._file_name(queries.tobytes())}.truth.npy"
+        if not path.exists() or np.load(path).shape[1] < count:
+            with replacing(path) as file:
+                np.save(file, ground_truth(vectors, queries, count, metric).ids)
+        return np.load(path)
 
     def build(self, contender: Contender) -> Build:
         if isinstance(contender, Tuned):
