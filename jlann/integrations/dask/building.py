@@ -65,6 +65,9 @@ def _build_shard(
         raise FileNotFoundError(f"a worker cannot see {folder}; all of them must share that folder")
     vectors, ids = load_piece(source, ids)
     vectors, _ = checks.as_matrix(vectors, piece.name, None)
+    if vectors.shape[1] <= checks.MAX_DENSE_DIM < (settings["n_components"] or 0):
+        # A tiny eps. Any size from the width up is the same lossless rotation.
+        settings = settings | {"n_components": checks.MAX_DENSE_DIM}
     stem = f"shard-{number:05}-{_recipe(vectors, ids, settings, piece)}"
     if (path := finished_shard(folder, stem)) is None:
         index = jlann.Index(**settings)

@@ -2,6 +2,8 @@
 
 import copy
 import os
+from collections.abc import Callable
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ class _Build(NamedTuple):
     text: bytes
     manifest: Manifest
     paths: dict[int, Path]
+    target: Callable[[int, float | None], dict[str, Any]] | None  # from k and recall
 
 
 def _verify(*, path: Path) -> None:
@@ -80,7 +83,8 @@ class ShardedIndex:
                 if manifest_bytes(self._folder) == text:
                     raise
                 return self._current()
-            self._last = last = _Build(text, manifest, paths)
+            target = lru_cache(partial(shard_target, manifest.misses)) if manifest.misses else None
+            self._last = last = _Build(text, manifest, paths, target)
         return last
 
     @property
@@ -136,12 +140,12 @@ class ShardedIndex:
     def _search(
         self, build: _Build, queries: Any, k: int, options: dict[str, Any]
     ) -> "jlann.Neighbors":
-        facts, misses = build.manifest.facts, build.manifest.misses
+        facts = build.manifest.facts
         matrix, single = checks.as_matrix(queries, "queries", facts["dim"])
         matrix = checks.as_floats(matrix, "queries")
         has_target = options["delta"] is None and options["probes"] is None
-        if misses and has_target and options["rerank"] is True:
-            options = options | shard_target(misses, k, options["recall"])
+        if build.target and has_target and options["rerank"] is True:
+            options = options | build.target(k, options["recall"])
         options = options | {"k": min(k, facts["count"])}
         ids, distances = searching.search(self._client, self._mapped, build.paths, matrix, options)
         return jlann.Neighbors(ids[0], distances[0]) if single else jlann.Neighbors(ids, distances)
