@@ -30,9 +30,13 @@ def check_count(name: str, value: Any, least: int = 1, most: int | None = None) 
 def check_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number; got {value!r}")
-    if math.isnan(value):
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
+    if math.isnan(number):
         raise ValueError(f"{name} must be a number; got NaN")
-    return float(value)
+    return number
 
 
 def check_fraction(name: str, value: Any) -> float:

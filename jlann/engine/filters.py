@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jlann.checks import is_sparse
 from jlann.engine.ids import as_ids, is_one_id
 from jlann.engine.snapshot import Snapshot
 from jlann.kernels.query import RowSets
@@ -24,6 +25,8 @@ def rows_by_query(snapshot: Snapshot, ids: Any, name: str, queries: int) -> list
     """The known rows among `ids`: one array for each query, or a single one for all."""
     if ids is None:
         return None
+    if is_sparse(ids):
+        raise TypeError(f"{name} must hold ids, such as each row's column numbers; got a matrix")
     groups = [ids]
     if _is_for_each_query(ids):
         groups = list(np.asarray(ids) if hasattr(ids, "ndim") else ids)
@@ -31,6 +34,8 @@ def rows_by_query(snapshot: Snapshot, ids: Any, name: str, queries: int) -> list
             raise ValueError(f"{name} has {len(groups)} collections of ids for {queries} queries")
     found = []
     for group in groups:
+        if group is None:
+            raise TypeError(f"{name} needs a collection of ids for every query; got None")
         checked = as_ids(group, name)
         if not snapshot.suits(checked):
             kind = snapshot.id_kind()

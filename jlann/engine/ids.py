@@ -44,14 +44,16 @@ def as_ids(ids: Any, name: str, strict: bool = False) -> np.ndarray:
                 raise _out_of_range(name, ids[keys.argmin()])
             return keys
         ids = ids.tolist()
+    if strict and isinstance(ids, set | frozenset) and len(ids) > 1:
+        raise TypeError(f"{name} must be in the order of the vectors, and a set has no order")
     items = list(ids)
-    kinds = set(map(type, items)) - (set() if strict else {type(None)})
+    kinds = set(map(type, items))
     if all(issubclass(kind, numbers.Integral) and kind is not bool for kind in kinds):
-        held = [item if item is not None and 0 <= item < 2**63 else -1 for item in items]
+        held = [item if 0 <= item < 2**63 else -1 for item in items]
         if strict and -1 in held:
             raise _out_of_range(name, items[held.index(-1)])
-        return np.array(held, np.int64) if kinds or not items else np.zeros(0, np.int64)
-    if all(issubclass(kind, str) for kind in kinds):
+        return np.array(held, np.int64)
+    if all(issubclass(kind, str if strict else str | None) for kind in kinds):
         if kinds != {str}:
             items = [item if item is None else str.__str__(item) for item in items]
         if strict and 4 * max(map(len, items)) > MAX_ID_BYTES:
@@ -136,7 +138,7 @@ def pack_names(names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Ids:
-    """Keys and removal marks, with spare room like a store's, and a look-up table made on demand."""
+    """Keys and removal marks, with spare room like a store's. Look-up tables are made on demand."""
 
     def __init__(self, keys: np.ndarray, removals: np.ndarray, names: Names | None) -> None:
         self.keys, self.removals, self.names = keys, removals, names
@@ -150,9 +152,9 @@ class Ids:
         return cls(keys, np.zeros(len(keys), np.int32), names)
 
     def with_room(self, used: int, needed: int) -> "Ids":
-        if needed <= len(self.keys) and self.keys.flags.writeable:
-            return self
         keys = with_room(self.keys, used, needed)
+        if keys is self.keys:
+            return self
         removals = np.zeros(len(keys), np.int32)
         removals[:used] = self.removals[:used]
         return Ids(keys, removals, self.names)

@@ -5,7 +5,7 @@ counts, or marks removals with numbers past those that any snapshot counts, and 
 snapshot current. So a write that fails changes nothing that can be seen.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann.checks import Matrix
-from jlann.engine.ids import Ids, as_ids
+from jlann.engine.ids import Ids, as_ids, is_one_id
 from jlann.engine.model import Model
 from jlann.engine.plan import Calibration
 from jlann.engine.settings import Settings
@@ -109,12 +109,13 @@ class Snapshot:
 
 def rows_of_ids(snapshot: Snapshot | None, ids: Any, name: str) -> np.ndarray:
     """The row of each id, all of which must be known."""
+    ids = list(ids) if isinstance(ids, Iterator) else ids
     checked = as_ids(ids, name)
     rows = snapshot.find(checked) if snapshot else np.full(len(checked), -1, np.int32)
     if len(rows) and rows.min() < 0:
         at = int(rows.argmin())
         unknown = checked[at : at + 1].tolist()[0]
         if unknown == -1:  # stands for any integer out of range
-            unknown = np.array(list(ids) if isinstance(ids, set) else ids, object).ravel()[at]
+            unknown = ids if is_one_id(ids) else list(ids)[at]
         raise KeyError(unknown)
     return rows

@@ -124,7 +124,8 @@ def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str,
         slots, at = [], 0
         for key, item in header.items():
             dtype, shape = np.dtype(_DTYPES[item["dtype"]]), tuple(item["shape"])
-            if not all(type(side) is int and 0 <= side < 2**48 for side in shape) or len(shape) > 3:
+            is_shape = len(shape) <= 3 and all(type(side) is int and side >= 0 for side in shape)
+            if not is_shape or math.prod(max(side, 1) for side in shape) >= 2**56:
                 raise ValueError(shape)
             slots.append(
                 _Slot(key, dtype, shape, len(start) + at, math.prod(shape) * dtype.itemsize)
