@@ -1,6 +1,7 @@
 """From the ids in `only` and `exclude` to sets of rows."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from jlann.engine.snapshot import Snapshot
 from jlann.kernels.query import RowSets
 
 NO_ROWS = RowSets()
+_SHORT = 256  # ids; shorter groups are handled together, since a call for each costs more
+
+
+def _starts(groups: list[np.ndarray]) -> np.ndarray:
+    return np.cumsum([0, *map(len, groups)], dtype=np.int64)
 
 
 def _is_for_each_query(ids: Any) -> bool:
@@ -42,9 +48,13 @@ def rows_by_query(snapshot: Snapshot, ids: Any, name: str, queries: int) -> list
             raise TypeError(
                 f"this index has {kind} ids, but {name} holds {checked[:1].tolist()[0]!r}"
             )
-        rows = snapshot.find(checked)
-        found.append(rows[rows >= 0])
-    return found
+        found.append(checked)
+    if len(found) == 1 or sum(map(len, found)) > _SHORT * len(found):
+        return [rows[rows >= 0] for rows in map(snapshot.find, found)]
+    rows = snapshot.find(np.concatenate(found)) if found else np.zeros(0, np.int32)
+    known_before = np.append(0, np.cumsum(rows >= 0))
+    starts, rows = known_before[_starts(found)].tolist(), rows[rows >= 0]
+    return [rows[start:stop] for start, stop in pairwise(starts)]
 
 
 def joined(first: list[np.ndarray] | None, second: list[np.ndarray]) -> list[np.ndarray]:
@@ -62,9 +72,16 @@ def as_row_sets(groups: list[np.ndarray] | None, rows: int, few: int) -> RowSets
         mask = np.zeros(rows, np.uint8)
         mask[groups[0]] = 1
         return RowSets(given=True, mask=mask)
-    groups = [_sorted_set(group) for group in groups]
-    starts = np.cumsum([0, *map(len, groups)], dtype=np.int64)
-    return RowSets(given=True, starts=starts, rows=np.concatenate(groups, dtype=np.int32))
+    if len(groups) == 1 or sum(map(len, groups)) > _SHORT * len(groups):
+        groups = [_sorted_set(group) for group in groups]
+        starts, members = _starts(groups), np.concatenate(groups, dtype=np.int32)
+    else:
+        # With its group's number in the high bits, one sort orders every group.
+        firsts = np.arange(len(groups) + 1, dtype=np.int64) << 32
+        tagged = np.repeat(firsts[:-1], list(map(len, groups))) | np.concatenate(groups)
+        tagged = _sorted_set(tagged)
+        starts, members = np.searchsorted(tagged, firsts), tagged.astype(np.int32)
+    return RowSets(given=True, starts=starts, rows=members)
 
 
 def _sorted_set(rows: np.ndarray) -> np.ndarray:
