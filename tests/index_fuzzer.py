@@ -81,6 +81,9 @@ def use(path, queries, mmap):
     index.add(queries[:4], ids, replace=True)
     index.search(queries[:4])
     pickle.dumps(index)
+    held = [id for id in map(type(ids[0]), range(0, 6000, 3)) if id in index]
+    index.remove(held)  # so many that the cells are refitted
+    index.search(queries[:4])
 
 
 def fuzz(path, queries_path, seed):

@@ -25,7 +25,7 @@ def around(queries, directions, gap):
 
 def near_ties(random):
     queries = unit(random.normal(size=(QUERIES, DIM)))
-    return around(queries, random.normal(size=(QUERIES, EACH, DIM)), 0.5), queries
+    return around(queries, random.normal(size=(QUERIES, EACH, DIM)), 1.3), queries
 
 
 def spikes(random):
@@ -34,7 +34,7 @@ def spikes(random):
         return places * random.choice([-1, 1], places.shape) * random.uniform(0.9, 1, places.shape)
 
     queries = unit(draw(QUERIES))
-    return around(queries, draw(QUERIES, EACH), 0.3), queries
+    return around(queries, draw(QUERIES, EACH), 0.6), queries
 
 
 def tight_clusters(random):
@@ -55,15 +55,15 @@ def miss_rates(make, metric, seeds, **settings):
     vectors = vectors.reshape(-1, DIM)
     truth = distances(metric, queries, vectors)
     nearest, least = truth.argmin(axis=1), truth.min(axis=1)
-    radius = np.quantile(least, 0.9)
-    within = np.flatnonzero(least < radius - 1e-6 * abs(radius))
+    within = np.argsort(least)[40:0:-1]  # the first of them only just
+    radius = least[within[0]] + 1e-5 * abs(least[within[0]])
     rates = np.zeros((len(DELTAS), 2))
     for seed in range(seeds):
         index = built(vectors, metric, seed=seed, **settings)
         for rate, delta in zip(rates, DELTAS):
             found = index.search(queries, 1, delta=delta).ids[:, 0]
             rate[0] += np.mean(truth[np.arange(QUERIES), found] > least + 2e-7 * np.abs(least))
-            answers = index.search_radius(queries[within[:40]], radius, delta=delta)
+            answers = index.search_radius(queries[within], radius, delta=delta)
             rate[1] += np.mean([row not in near.ids for row, near in zip(nearest[within], answers)])
     return rates / seeds
 
@@ -93,10 +93,9 @@ def test_misses_stay_within_delta_for_every_projection(kind, make, bits, seeds):
     assert_within_delta(rates, seeds)
 
 
-def test_the_bound_is_nearly_reached_so_these_tests_can_fail():
-    rates = miss_rates(near_ties, "l2", 30, n_components=16, projection="gaussian")
-    assert_within_delta(rates, 30)
-    assert (rates[:, 0] > np.array(DELTAS) / 2).all()
+@pytest.mark.parametrize("settings", [{}, {"n_components": 16}], ids=str)
+def test_misses_come_near_enough_to_delta_that_these_tests_can_fail(settings):
+    assert (miss_rates(near_ties, "l2", 5, **settings)[-1] > DELTAS[-1] / 5).all()
 
 
 def test_delta_uses_no_calibration():

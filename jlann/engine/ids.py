@@ -15,6 +15,8 @@ from jlann.engine.memory import with_room
 from jlann.errors import FormatError
 from jlann.kernels.ids import IdTable, find_rows, insert_rows
 
+_NO_ID = "the index file is damaged: a row has no id"
+
 
 def is_one_id(ids: Any) -> bool:
     return (
@@ -83,7 +85,7 @@ class Names:
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "Names":
-        return cls(*pack_names(names))
+        return cls(*_pack(names))
 
     def _decode(self, start: int, stop: int) -> str:
         try:
@@ -113,8 +115,14 @@ class Names:
                 names = self._everything()[0]
                 found = [names[key] if key >= 0 else None for key in wanted]
         except IndexError:
-            raise FormatError("the index file is damaged: a row has no id") from None
+            raise FormatError(_NO_ID) from None
         return np.array(found, object).reshape(keys.shape)
+
+    def packed(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The keys' strings as one run of UTF-8, and where each ends."""
+        if (keys < 0).any():
+            raise FormatError(_NO_ID)
+        return _pack(self.strings(keys))
 
     def keys(self, strings: np.ndarray) -> np.ndarray:
         """The key of each string, or -1."""
@@ -130,8 +138,7 @@ class Names:
                 self.size += len(_encode(name)) + 8
 
 
-def pack_names(names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The strings as one run of UTF-8, and where each ends."""
+def _pack(names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
     encoded = list(map(_encode, names))
     ends = np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)))
     return np.frombuffer(b"".join(encoded), np.uint8), ends
@@ -191,9 +198,8 @@ class Ids:
     def keeping(self, rows: np.ndarray) -> "Ids":
         if self.names is None:
             return Ids.of(self.keys[rows], None)
-        return Ids.of(
-            np.arange(len(rows), dtype=np.int64), Names.of(self.names.strings(self.keys[rows]))
-        )
+        names = Names(*self.names.packed(self.keys[rows]))
+        return Ids.of(np.arange(len(rows), dtype=np.int64), names)
 
     def size(self, rows: int) -> int:
         """Bytes in use."""

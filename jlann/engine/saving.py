@@ -12,7 +12,7 @@ import numpy as np
 from jlann import checks
 from jlann.engine import lists
 from jlann.engine.calibration import SAMPLE_SIZE
-from jlann.engine.ids import Ids, Names, pack_names
+from jlann.engine.ids import Ids, Names
 from jlann.engine.memory import allocate
 from jlann.engine.model import Model, is_lossy, new_space
 from jlann.engine.plan import DEPTHS, MISSES, Calibration, Effort
@@ -68,7 +68,7 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     arrays["keys"] = keys = parts.ids.keys[present]
     if parts.ids.names:
         arrays["keys"] = np.arange(len(keys), dtype=np.int64)
-        arrays["names.text"], arrays["names.ends"] = pack_names(parts.ids.names.strings(keys))
+        arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(keys)
     if parts.model.bits == 32:
         arrays["points"] = Selection(parts.points, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):

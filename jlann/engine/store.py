@@ -11,6 +11,7 @@ import numpy as np
 from jlann import checks, progress
 from jlann.checks import Matrix
 from jlann.engine.memory import gathered, mapping_of, with_room
+from jlann.errors import FormatError
 from jlann.kernels.rows import SPARSE, Rows, dense_rows
 
 
@@ -21,6 +22,13 @@ def _as_bytes(values: np.ndarray) -> np.ndarray | None:
     with np.errstate(invalid="ignore"):
         narrow = values.astype(np.uint8)
     return narrow if (narrow == values).all() else None
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Only a file can have brought in a value that `appended` would refuse."""
+    if not np.isfinite(values).all():
+        raise FormatError("the index file is damaged: a stored vector is not finite")
+    return values
 
 
 def _per_length(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -50,11 +58,11 @@ class DenseStore:
         return self if values is self.values else DenseStore(values)
 
     def take(self, rows: np.ndarray) -> Matrix:
-        return self.values[rows].astype(np.float32, copy=False)
+        return _finite(self.values[rows].astype(np.float32, copy=False))
 
     def blend(self, rows: np.ndarray, weights: np.ndarray, unit: bool) -> Matrix:
         """One row: the weighted sum of the rows, or of their directions."""
-        vectors = self.values[rows].astype(np.float64)
+        vectors = self.take(rows).astype(np.float64)
         if unit:
             weights = _per_length(weights, (vectors**2).sum(axis=1))
         return (vectors * weights[:, None]).sum(axis=0, keepdims=True)
@@ -101,10 +109,10 @@ class SparseStore:
         from scipy.sparse import csr_array
 
         places, starts = self._places(rows)
-        parts = self.values[places], self.columns[places], starts
-        matrix = csr_array(parts, shape=(len(rows), self.rows.dim))
-        matrix.check_format(full_check=True)
-        return matrix
+        values, columns = _finite(self.values[places]), self.columns[places]
+        if len(columns) and not 0 <= columns.min() <= int(columns.max()) < self.rows.dim:
+            raise FormatError("the index file is damaged: a stored column is out of range")
+        return csr_array((values, columns, starts), shape=(len(rows), self.rows.dim))
 
     def blend(self, rows: np.ndarray, weights: np.ndarray, unit: bool) -> Matrix:
         vectors = self.take(rows)  # SciPy's product would need memory for every column
