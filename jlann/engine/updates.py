@@ -103,7 +103,7 @@ def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
         snapshot = _compacted(snapshot)
     if can_refit and _is_worn(snapshot, snapshot.wear.fitted if is_wasteful else batch):
         return _rebuilt(snapshot, threads)
-    if is_wasteful or (2 * snapshot.wear.changed > snapshot.count > SMALL):
+    if is_wasteful or snapshot.wear.changed > snapshot.count > SMALL:
         return building.calibrated(snapshot, threads)
     return snapshot
 

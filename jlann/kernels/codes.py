@@ -29,6 +29,7 @@ from jlann.kernels.structs import F32, I8, I32, U8, Struct
 
 # The lines that follow a block's codes. Only a lossy projection needs the lift on its own.
 OFFSET, SCALE, ERROR, ROW, LIFT = range(5)
+_BYTE_STEP = 0.031
 
 
 class Blocks(Struct):
@@ -92,7 +93,7 @@ def encode(
             code[at] = 0
         return 0.0, 0.0, 0.0
     # The steps that round a normal variable best (Max, 1960), in standard deviations.
-    step = 0.031 if bits == 8 else 0.335 if bits == 4 else 0.996
+    step = _BYTE_STEP if bits == 8 else 0.335 if bits == 4 else 0.996
     gain = 1.0 / (step * math.sqrt(square / width))
     along = centred = lengths = spread(0.0)
     for at in range(0, width, LANES):
@@ -137,9 +138,10 @@ def fill_tables(point: F32, tables: Tables) -> None:
             store(weights, at, rounded)
             sums = sums + rounded
             gap = load(point, at) - rounded * step
-            lost = lost + maximum(gap, 0.0 - gap)
+            lost = lost + gap * gap
         tables.base, tables.step = -255 * step * total(sums), 2 * step
-        tables.rounding = 255 * total(lost)
+        # By Cauchy and Schwarz, since |y| is at most 2|r| / step + 1 in each dimension.
+        tables.rounding = (2 / _BYTE_STEP + 1) * math.sqrt(width * total(lost))
         return
 
     size, fields = width * bits // 8, 4 // bits  # bytes in a code, dimensions in a nibble

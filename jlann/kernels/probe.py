@@ -123,7 +123,7 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
         probe.scores,
         probe.waiting,
     )
-    wanted, cut, nearest = max(probes, probe.job.plan.expected) + 3, np.inf, 0
+    wanted, cut, nearest = max(probes, 2 * probe.job.plan.expected // 3) + 3, np.inf, 0
     for at in range(probe.measured):
         nearest = at if scores[at] < scores[nearest] else nearest
     while True:

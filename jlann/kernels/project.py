@@ -91,7 +91,14 @@ def scramble(value: int) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@inner
+@inline
+def _add_entry(out: F32, start: int, stop: int, bits: int, value: float) -> None:
+    """Add or subtract `value` at a place from `start` to `stop`, as the low 16 `bits` say."""
+    place = np.uint64(start + ((((bits >> 1) & 0x7FFF) * (stop - start)) >> 15))
+    out[place] += np.float32(value) * np.float32(2 * (bits & 1) - 1)
+
+
+@inline
 def _add_column(linear: Map, column: int, value: float, out: F32) -> None:
     size = linear.size
     if linear.method == MATRIX:
@@ -102,17 +109,18 @@ def _add_column(linear: Map, column: int, value: float, out: F32) -> None:
             out[at] += matrix[start + at] * value
     elif linear.method == HASHED:
         # One entry in each of a few blocks (Kane and Nelson), so a column never meets itself.
-        blocks, shift = (HASHES, 3) if size >= HASHES else (1, 0)
-        share, bits = value / math.sqrt(blocks), np.uint64(0)
-        for block in range(blocks):
-            if block & 3 == 0:  # a hash has 16 bits for each of four entries
-                bits = scramble(linear.key + 2 * column + (block >> 2))
-            draw = np.int64(bits & np.uint64(0xFFFF))
-            bits >>= np.uint64(16)
-            start, stop = (block * size) >> shift, ((block + 1) * size) >> shift
-            out[start + (((draw >> 1) * (stop - start)) >> 15)] += share * (2 * (draw & 1) - 1)
+        if size < HASHES:
+            _add_entry(out, 0, size, np.int64(scramble(linear.key + 2 * column)), value)
+            return
+        share = value / math.sqrt(HASHES)
+        for half in range(2):  # a hash has 16 bits for each of four entries
+            bits = np.int64(scramble(linear.key + 2 * column + half))
+            for quarter in range(4):
+                block = 4 * half + quarter
+                start, stop = (block * size) >> 3, ((block + 1) * size) >> 3
+                _add_entry(out, start, stop, bits >> (16 * quarter), share)
     else:
-        out[column] = value
+        out[column] += value
 
 
 @inner

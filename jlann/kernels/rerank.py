@@ -81,6 +81,7 @@ def distance_of(probe: Probe, row: int, low: float, upcoming: int) -> float:
         point, squares = probe.router.point, spread(0.0)
         start = row * (len(point) + 1)
         for at in range(0, len(point), LANES):
+            prefetch(stored.points, upcoming * (len(point) + 1) + at)
             gap = load(stored.points, start + at) - load(point, at)
             squares = squares + gap * gap
         key = total(squares) - stored.points[start + len(point)]

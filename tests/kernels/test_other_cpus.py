@@ -27,11 +27,15 @@ def run_python(*arguments, **settings):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86 processor")
 @pytest.mark.parametrize(
     ("name", "features", "instructions"),
-    [("haswell", "+avx2,+fma", "avx2"), ("generic", "", "plain")],
+    [
+        ("skylake-avx512", "+avx512bw", "avx512bw"),
+        ("haswell", "+avx2", "avx2"),
+        ("generic", "", "plain"),
+    ],
 )
 def test_twins_agree_on_older_processors(name, features, instructions):
-    if features and "+avx2" not in TARGET[2].split(","):
-        pytest.skip("needs AVX2")
+    if features and features not in TARGET[2].split(","):
+        pytest.skip(f"needs {instructions}")
     script = (
         "import pytest, sys; from jlann.kernels.scan import INSTRUCTIONS;"
         f"assert INSTRUCTIONS == {instructions!r}, INSTRUCTIONS;"

@@ -60,7 +60,7 @@ def test_table_scan_agrees_with_its_twin_and_with_numpy(lines, largest):
     np.testing.assert_array_equal(out[:, 1], expected)
 
 
-@pytest.mark.parametrize("lines", [1, 8, 200])
+@pytest.mark.parametrize("lines", [4, 8, 200])
 @pytest.mark.parametrize("weight", [None, 63, -63])
 def test_byte_scan_agrees_with_its_twin(lines, weight):
     random = np.random.default_rng(lines)
