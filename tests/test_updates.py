@@ -163,6 +163,25 @@ def test_the_target_holds_through_growth_and_shrinkage(images, metric):
     assert index.info()["bytes"]["total"] < largest["total"] / 2.5
 
 
+@each_metric
+@pytest.mark.parametrize("count", [200, 900])
+def test_the_target_holds_after_the_most_wanted_vectors_are_removed(images, metric, count):
+    vectors, queries = shrunk(images[:6000]), shrunk(images[-600:])
+    index = built(vectors, metric)
+    gone = np.argsort(-np.bincount(index.search(vectors, 30).ids.ravel()), kind="stable")[:count]
+    index.remove(gone)
+    assert_on_target(index, vectors, queries, gone)
+
+
+@pytest.mark.parametrize("count", [10, 40])
+def test_the_target_holds_after_a_few_long_vectors_come_to_lead_under_ip(images, count):
+    vectors = shrunk(images[: 8000 + count])
+    vectors[8000:] *= 3
+    index = built(vectors[:8000], "ip")
+    index.add(vectors[8000:])
+    assert_on_target(index, vectors, shrunk(images[-500:]))
+
+
 def test_vectors_added_one_at_a_time_are_found_at_once():
     vectors, queries = np.split(blobs(4500, 24), [4000])
     index = built(vectors[:2000])
