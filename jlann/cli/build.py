@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jlann
-from jlann.cli import store
+from jlann.cli import shards, store
 from jlann.cli.common import Reader, note, progress_bars, reader_options, with_options
 from jlann.cli.ids import as_held_by, gather, ids_option, naming_unknown_ids
 from jlann.cli.options import (
@@ -75,8 +75,8 @@ def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **optio
 
 
 @click.command()
-@click.argument("path", metavar="VECTORS")
-@output_option("INDEX", "The index file to write.")
+@click.argument("paths", metavar="VECTORS...", nargs=-1, required=True)
+@output_option("INDEX", "The index file to write, or FOLDER/ for shards.", folder=True)
 @click.option(
     "--metric",
     type=click.Choice(["l2", "cosine", "ip"], case_sensitive=False),
@@ -110,10 +110,12 @@ def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **optio
     help="How to keep the originals for re-ranking.",
 )
 @seed_option
+@shards.scheduler_option
 @adding_options
 def build(
-    path: str,
+    paths: tuple[str, ...],
     output: str,
+    scheduler: str | None,
     metric: str | None,
     originals: str,
     ids_path: str | None,
@@ -123,18 +125,38 @@ def build(
     read: Reader,
     **settings: Any,
 ) -> None:
-    """Build an index from a file of vectors ("-" for standard input)."""
-    from jlann.formats.hdf5 import read_metric
+    """Build an index from a file of vectors ("-" for standard input).
 
-    store.check_output(output, path, ids_path, sample_path)
+    With several files, --scheduler or -o FOLDER/, it builds a folder of shards.
+    """
+    from jlann.formats.hdf5 import read_metric
+    from jlann.formats.ids import read_ids
+
+    path = paths[0]
+    store.check_output(output, *paths, ids_path, sample_path)
     metric = metric or read_metric(path) or "l2"
-    index = jlann.Index(metric, store=None if originals == "none" else originals, **settings)
-    with store.writing(output), progress_bars():
-        vectors, ids = _read_with_ids(read, path, ids_path)
-        sample = _read_sample(read, path, sample_path)
-        _add(index, path, vectors, ids, sample, replace=replace, threads=threads)
-        index.save(output)
-    note(f"Built {output}: {_count(len(index))} of width {vectors.shape[1]:,}, metric {metric}")
+    settings |= {"metric": metric, "store": None if originals == "none" else originals}
+    index: Any
+    if len(paths) > 1 or scheduler is not None or shards.names_folder(output):
+        if replace:
+            raise click.UsageError("--replace does not apply to a folder of shards")
+        with progress_bars():
+            ids = None if ids_path is None else read_ids(ids_path)
+            sample = _read_sample(read, path, sample_path)
+            index = shards.build_folder(paths, output, scheduler, ids, settings, read, threads)
+            if sample is not None:
+                index.calibrate(sample)
+        layout = f", shards {index.info()['shards']:,}"
+    else:
+        index, layout = jlann.Index(**settings), ""
+        with store.writing(output), progress_bars():
+            vectors, ids = _read_with_ids(read, path, ids_path)
+            sample = _read_sample(read, path, sample_path)
+            _add(index, path, vectors, ids, sample, replace=replace, threads=threads)
+            index.save(output)
+    note(
+        f"Built {output}: {_count(len(index))} of width {index.dim or 0:,}, metric {metric}{layout}"
+    )
 
 
 @click.command()

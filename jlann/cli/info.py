@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlann.cli import store
+from jlann.cli import shards, store
 from jlann.cli.common import human_bytes, print_table
 
 
@@ -34,9 +34,10 @@ def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, s
     help="How to print the facts.",
 )
 @store.verify_option
-def info(index_path: str, format_: str, verify: bool) -> None:
+@shards.scheduler_option
+def info(index_path: str, format_: str, verify: bool, scheduler: str | None) -> None:
     """Show an index's size and settings."""
-    facts = store.open_index(index_path, verify=verify).info()
+    facts = shards.open_either(index_path, scheduler, verify=verify).info()
     if format_ == "json":
         click.echo(json.dumps(facts, indent=2))
     else:

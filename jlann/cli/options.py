@@ -19,8 +19,8 @@ class AutoOrCount(click.ParamType):
         return value if value == "auto" else click.INT.convert(value, param, ctx)
 
 
-def output_option(metavar: str, help: str) -> Callable[[Command], Command]:
-    path = click.Path(dir_okay=False)
+def output_option(metavar: str, help: str, folder: bool = False) -> Callable[[Command], Command]:
+    path = click.Path(dir_okay=folder)
     return click.option("-o", "--output", required=True, type=path, metavar=metavar, help=help)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jlann.cli import store
+from jlann.cli import shards, store
 from jlann.cli.common import Command, Reader, progress_bars, reader_options, with_options
 from jlann.cli.ids import gather, ids_option, naming_unknown_ids
 from jlann.cli.options import AutoOrCount, threads_option
@@ -23,7 +23,11 @@ def searching(command: Command) -> Command:
             raise click.UsageError("give --rerank or --no-rerank, not both")
         options = {name: others.pop(name) for name in ("k", "recall", "delta", "probes", "threads")}
         options["rerank"] = rerank if isinstance(rerank, int) else not no_rerank
-        index = store.open_index(index_path, verify=verify)
+        index: Any
+        if "scheduler" in others:  # the commands with that option take folders too
+            index = shards.open_either(index_path, others.pop("scheduler"), verify=verify)
+        else:
+            index = store.open_index(index_path, verify=verify)
         for name in ("only", "exclude"):
             typed, path = others.pop(name), others.pop(f"{name}_from")
             options[name] = gather(index, typed, path) if typed or path else None
@@ -66,6 +70,7 @@ def searching(command: Command) -> Command:
 @store.index_argument
 @click.argument("path", metavar="QUERIES")
 @searching
+@shards.scheduler_option
 @reader_options
 def search(index: Any, path: str, options: dict[str, Any], format_: str, read: Reader) -> None:
     """Find the neighbours of each vector in a file ("-" for standard input)."""

@@ -24,6 +24,11 @@ verify_option = click.option(
 
 def open_index(path: str, *, verify: bool) -> "Index":
     """Map the index, or load it and check every byte if it is small or `verify` is set."""
+    if os.path.isdir(path):
+        raise ValueError(
+            f"{path} is a folder, but this command needs an index file; "
+            "only build, search and info take a folder of shards"
+        )
     is_small = os.path.getsize(path) <= ALWAYS_VERIFY_BYTES
     return jlann.load(path, mmap=not (verify or is_small))
 

@@ -16,17 +16,7 @@ from scipy.spatial.distance import cdist
 import jlann
 from jlann.integrations.dask import ShardedIndex, searching
 from jlann.integrations.dask.cluster import share_out
-
-
-def true_distances(metric, vectors, queries):
-    if metric == "ip":
-        return -queries.astype(np.float64) @ vectors.T
-    return cdist(queries, vectors, "euclidean" if metric == "l2" else metric)
-
-
-def recall_of(ids, distances):
-    limits = np.sort(distances)[:, ids.shape[1] - 1, None]
-    return np.mean(np.take_along_axis(distances, ids, 1) <= limits)
+from tests import brute_force
 
 
 def recall_of_plain_merge(folder, queries, distances, k, recall):
@@ -34,17 +24,15 @@ def recall_of_plain_merge(folder, queries, distances, k, recall):
         jlann.load(path).search(queries, k, recall=recall) for path in folder.glob("*.jlann")
     ]
     ids, found = map(np.hstack, zip(*answers))
-    return recall_of(np.take_along_axis(ids, np.argsort(found)[:, :k], 1), distances)
+    return brute_force.recall(distances, np.take_along_axis(ids, np.argsort(found)[:, :k], 1))
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("k", [1, 150, 1000])
 def test_exact_answers_match_brute_force_whatever_k(build, rows, queries, metric, k):
     found = build(rows, (100, 3, 0, 197), metric=metric).search(queries, k, delta=0)
-    distances = true_distances(metric, rows, queries)
     assert found.ids.shape == (20, min(k, 300))
-    assert np.allclose(found.distances, np.sort(distances)[:, :k], rtol=1e-5, atol=1e-6)
-    assert np.allclose(np.take_along_axis(distances, found.ids, 1), found.distances, atol=1e-6)
+    brute_force.assert_exact(brute_force.distances(metric, queries, rows), found)
 
 
 def test_many_shards_and_blocks_of_queries(build, rows, queries, nearest, monkeypatch):
@@ -113,6 +101,12 @@ def test_eps_sizes_one_projection_for_the_whole(build, images, nearest):
     assert np.array_equal(index.search(images[-5:], rerank=False).ids, expected)
 
 
+def test_a_tiny_eps_rotates_without_loss(build, rows, queries, nearest):
+    with pytest.warns(UserWarning, match="rotated without loss"):
+        index = build(rows, eps=0.01)
+    assert np.array_equal(index.search(queries, rerank=False).ids, nearest(rows, queries))
+
+
 def test_shards_without_originals_give_estimates(build, rows):
     index = build(rows, store=None)
     assert np.mean(index.search(rows, 1).ids[:, 0] == np.arange(300)) > 0.95
@@ -162,8 +156,11 @@ def test_recall_and_delta_hold_for_the_whole(build, thumbnails, by_cluster):
     index, distances = build(vectors, 3000), cdist(queries, vectors)
     assert index.info()["cells"] > 3  # so the shards are not searched exactly
     for k, recall in [(1, 0.9), (10, 0.8), (10, 0.95), (10, 0.99), (40, 0.95)]:
-        assert recall_of(index.search(queries, k, recall=recall).ids, distances) >= recall - 0.005
-    assert recall_of(index.search(queries, delta=1e-3).ids, distances) >= 0.999
+        assert (
+            brute_force.recall(distances, index.search(queries, k, recall=recall).ids)
+            >= recall - 0.005
+        )
+    assert brute_force.recall(distances, index.search(queries, delta=1e-3).ids) >= 0.999
 
 
 @pytest.fixture(scope="module")
@@ -180,17 +177,17 @@ def test_recall_holds_where_a_shard_is_asked_queries_unlike_its_own(build, folde
     queries = np.vstack([haze[1600:], clumps[::5] + 0.01])
     index, distances = build(vectors, (2400, 1600, 600)), cdist(queries, vectors)
     assert recall_of_plain_merge(folder, queries, distances, 10, 0.95) < 0.93
-    assert recall_of(index.search(queries).ids, distances) >= 0.945
+    assert brute_force.recall(distances, index.search(queries).ids) >= 0.945
 
 
 def test_calibrate_fits_the_target_to_real_queries(build, folder, clumps_and_haze):
     clumps, haze = clumps_and_haze
     index, distances = build(clumps, 3000), cdist(haze[500:], clumps)
-    assert recall_of(index.search(haze[500:]).ids, distances) < 0.93
+    assert brute_force.recall(distances, index.search(haze[500:]).ids) < 0.93
     index.calibrate(haze[:500])
     reopened = ShardedIndex(folder)
     assert reopened.info()["calibration"] == "queries"
-    assert recall_of(reopened.search(haze[500:]).ids, distances) >= 0.945
+    assert brute_force.recall(distances, reopened.search(haze[500:]).ids) >= 0.945
 
 
 @given(st.integers(1, 60), st.integers(1, 9))
