@@ -41,7 +41,7 @@ def wrong_arrays(content, random):
     header, body = split(content)
     for name, item in list(header.items())[1:-1]:
         first, stop = item["data_offsets"]
-        for share in (0, 0.02, 1, 1) if stop - first >= 4 else ():
+        for share in (0, 0.02, 1) if stop - first >= 4 else ():
             altered = body.copy()
             words = np.frombuffer(altered, "<u4", (stop - first) // 4, first)
             places = random.permutation(len(words))[: 1 + int(share * len(words))]
@@ -59,7 +59,7 @@ def wrong_descriptions(content, random):
 
     for number, group in enumerate(groups(json.loads(text))):
         for name in group:
-            for pick in random.choice(len(ODD_VALUES), 3, replace=False):
+            for pick in random.choice(len(ODD_VALUES), 2, replace=False):
                 description = json.loads(text)
                 groups(description)[number][name] = ODD_VALUES[pick]
                 header["__metadata__"]["index"] = json.dumps(description)

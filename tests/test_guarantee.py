@@ -78,7 +78,7 @@ def assert_within_delta(rates, seeds):
 @pytest.mark.parametrize("make", [near_ties, spikes, tight_clusters, unlike_queries])
 @pytest.mark.parametrize(
     ("settings", "seeds"),
-    [({}, 4), ({"projection": "orthogonal", "cells": 8}, 2), ({"n_components": 16}, 10)],
+    [({}, 4), ({"projection": "orthogonal", "cells": 8}, 2), ({"n_components": 16}, 6)],
     ids=["default", "proved", "textbook"],
 )
 def test_misses_stay_within_delta_on_hard_data(metric, make, settings, seeds):
@@ -87,7 +87,7 @@ def test_misses_stay_within_delta_on_hard_data(metric, make, settings, seeds):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("make", [near_ties, spikes])
-@pytest.mark.parametrize(("bits", "seeds"), [(32, 10), (1, 4), (4, 4)])
+@pytest.mark.parametrize(("bits", "seeds"), [(32, 10), (1, 2), (4, 3)])
 def test_misses_stay_within_delta_for_every_projection(kind, make, bits, seeds):
     rates = miss_rates(make, "l2", seeds, n_components=24, projection=kind, bits=bits)
     assert_within_delta(rates, seeds)

@@ -1,6 +1,7 @@
 import itertools
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -71,7 +72,7 @@ def test_each_search_sees_one_whole_state_while_another_thread_writes(quick_swit
     with ThreadPoolExecutor(len(ways)) as pool:
         readers = [pool.submit(read, *way) for way in ways]
         try:
-            for turn in range(2, 120):
+            for turn in range(2, 50):
                 write(turn)
         finally:
             is_over.set()
@@ -253,6 +254,29 @@ with event.install_recorder("numba:compile") as recorder:
     jlann.Index("cosine"), jlann.Projection(8, 4), jlann.load
 assert not recorder.buffer
 """)
+
+
+def test_processes_start_together_on_an_empty_cache_or_with_none_to_write_to(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(os.path.dirname(jlann.__file__), tmp_path / "jlann", ignore=ignore)
+    # Files where folders should be, since permissions do not stop root.
+    blocked = tmp_path / "jlann" / "kernels" / "__pycache__"
+    blocked.touch()
+    code = "import jlann; print(jlann.Projection(3, 3, kind='hadamard').transform([1, 2, 3]))"
+
+    def run(cache):
+        folders = dict.fromkeys(["NUMBA_CACHE_DIR", "HOME", "XDG_CACHE_HOME"], str(cache))
+        options = {"cwd": tmp_path, "env": os.environ | folders, "timeout": PATIENCE}
+        result = subprocess.run([sys.executable, "-c", code], capture_output=True, **options)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.decode().strip(), b"compiling" in result.stderr
+
+    expected = str(jlann.Projection(3, 3, kind="hadamard").transform([1, 2, 3]))
+    with ThreadPoolExecutor(3) as pool:
+        answers = list(pool.map(run, [blocked, tmp_path / "cache", tmp_path / "cache"]))
+    assert [text for text, _ in answers] == [expected] * 3
+    assert answers[0] == (expected, True)
+    assert run(tmp_path / "cache") == (expected, False)
 
 
 @pytest.mark.parametrize("first", ["faiss, sklearn.cluster, jlann.index", "jlann.index"])

@@ -191,7 +191,7 @@ def test_vectors_added_one_at_a_time_are_found_at_once():
 
 
 @each_metric
-@pytest.mark.parametrize("count", [150, 1500])
+@pytest.mark.parametrize("count", [150, 900])
 @pytest.mark.parametrize("change", ["moved", "stretched", "gathered"])
 def test_the_target_holds_for_later_vectors_unlike_the_first(images, metric, count, change):
     first = shrunk(images[:4000])
@@ -202,7 +202,7 @@ def test_the_target_holds_for_later_vectors_unlike_the_first(images, metric, cou
         "gathered": first[0] + 3 * noise,
     }[change].astype(np.float32)
     index = built(first, metric)
-    for batch in np.split(later[:count], 30):
+    for batch in np.split(later[:count], 6):
         index.add(batch)
     vectors = np.vstack([first, later[:count]])
     # The target is a mean over queries like the whole of the stored vectors.

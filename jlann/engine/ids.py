@@ -79,7 +79,7 @@ class Names:
     """Strings, numbered in order of arrival. Those of a saved index are decoded when needed."""
 
     def __init__(self, text: np.ndarray, ends: np.ndarray) -> None:
-        self._text, self._ends = memoryview(text), ends
+        self._text, self._ends = text.data, ends
         self._decoded: tuple[list[str], dict[str, int]] | None = None
         self.size = len(text) + 8 * len(ends)
 
