@@ -17,7 +17,7 @@ from jlann.engine.store import Store, empty_store
 from jlann.kernels.build import FACTORS, RESIDUAL, Entries, encode_rows
 from jlann.kernels.rows import Rows
 
-_GROWTH = 3  # the cells are refitted when the count moves by this factor
+_GROWTH = 2  # the cells are refitted when the count moves by this factor
 _DRIFT = 0.015  # or when rows that fit no cell come to about this share
 _CROWDING = 1.25  # or when they fill the cells this much less evenly
 _WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
