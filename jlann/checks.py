@@ -85,8 +85,13 @@ def _as_real_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def as_matrix(values: Any, name: str, dim: int | None) -> tuple[Matrix, bool]:
-    """Return `values` as rows, with whether it was one 1-D vector. Large input is not copied."""
+def as_matrix(
+    values: Any, name: str, dim: int | None, in_order: bool = True
+) -> tuple[Matrix, bool]:
+    """Return `values` as rows, with whether it was one 1-D vector. Large input is not copied.
+
+    Sparse rows get sorted columns with no repeats, unless they need not be `in_order`.
+    """
     sparse = is_sparse(values)
     matrix = values if sparse else _as_real_array(values, name)
     if matrix.ndim not in (1, 2):
@@ -102,17 +107,18 @@ def as_matrix(values: Any, name: str, dim: int | None) -> tuple[Matrix, bool]:
         matrix = matrix.reshape(1, width)
     elif matrix.shape[0] > MAX_COUNT:
         check_count(f"the number of {name}", matrix.shape[0], 0, MAX_COUNT)
-    return (_as_csr(matrix, name) if sparse else matrix), single
+    return (_as_csr(matrix, name, in_order) if sparse else matrix), single
 
 
-def _as_csr(matrix: Any, name: str) -> Matrix:
+def _as_csr(matrix: Any, name: str, in_order: bool) -> Matrix:
     from scipy.sparse import csr_array
 
     if matrix.dtype.kind not in "fiub":
         raise TypeError(f"{name} must be an array of real numbers; got {matrix.dtype}")
-    rows = csr_array(matrix, copy=True)
+    rows = csr_array(matrix, copy=in_order)
     rows.check_format(full_check=True)
-    rows.sum_duplicates()
+    if in_order:
+        rows.sum_duplicates()
     return rows
 
 

@@ -109,7 +109,7 @@ class Projection:
 
     def transform(self, x: Any) -> np.ndarray:
         """Project one vector, or dense or sparse rows, to float32."""
-        matrix, single = checks.as_matrix(x, "x", self.dim)
+        matrix, single = checks.as_matrix(x, "x", self.dim, in_order=False)
         out = np.empty((matrix.shape[0], self.n_components), np.float32)
         sparse = checks.is_sparse(matrix)
         if not sparse and matrix.dtype == np.float32 and matrix.flags.c_contiguous:

@@ -24,13 +24,13 @@ def _whole_number(text: str) -> int:
     except ValueError:
         number = 0.0
     if not (number.is_integer() and 1 <= number <= 1e15):
-        raise ValueError(f"{text!r} is not a whole number from 1 to 1e15")
+        raise click.BadParameter(f"{text!r} is not a whole number from 1 to 1e15")
     return int(number)
 
 
 def _fraction(text: str) -> float:
     if not 0 < float(text) < 1:
-        raise ValueError(f"{text} does not lie strictly between 0 and 1")
+        raise click.BadParameter(f"{text} does not lie strictly between 0 and 1")
     return float(text)
 
 

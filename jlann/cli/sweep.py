@@ -19,7 +19,7 @@ def _numbers(text: str) -> list[int]:
     try:
         return [int(number) for number in text.split(",")]
     except ValueError:
-        raise ValueError(f"{text!r} is not a list of whole numbers, such as 8,32") from None
+        raise click.BadParameter(f"{text!r} is not a list of whole numbers, such as 8,32") from None
 
 
 @click.command(context_settings={"show_default": True})

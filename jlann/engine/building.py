@@ -12,11 +12,12 @@ from jlann.engine.model import Sample, draw_sample, fit_model
 from jlann.engine.settings import SMALL, Settings
 from jlann.engine.snapshot import Parts, Snapshot, Wear
 from jlann.engine.store import SparseStore, Store, empty_store
-from jlann.kernels.build import FACTORS, RESIDUAL, Entries
+from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries
 from jlann.kernels.lists import Lists
 from jlann.projection import Projection
 
 OUTLIER = 3  # times the usual squared residual; drift counts no row as further out than that
+_LONGEST = 20  # so many vectors are taken to be the usual answers under ip
 
 
 def crowding(cell_lists: Lists) -> float:
@@ -115,5 +116,8 @@ def build(
                 replace(parts, model=replace(model, copies=1), lists=cell_lists),
                 at_home,
             )
-    wear = Wear(count, _usual_residual(entries, sample), crowding(cell_lists))
+    lifts = np.sort(entries.factors[ENTRY_LIFT :: FACTORS * entries.copies])
+    long_lift = max(float(lifts[-min(_LONGEST, count)]), 0.0)
+    residual = _usual_residual(entries, sample)
+    wear = Wear(count, residual, crowding(cell_lists), long_lift=long_lift)
     return _concluded(snapshot.but(parts, wear), findings, threads)

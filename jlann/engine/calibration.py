@@ -181,4 +181,5 @@ def conclude(findings: Findings, sizes: np.ndarray, threads: int) -> Calibration
 
     run_slices(lambda: at_depth, len(DEPTHS), 1, threads)
     efforts = np.nan_to_num(efforts, nan=1e32, posinf=1e32)
-    return Calibration(efforts, CAUTIONS[caution], len(findings.rows))
+    answers = np.sort(findings.rows[:, :10], axis=None).astype(np.int32)
+    return Calibration(efforts, CAUTIONS[caution], len(findings.rows), answers[answers >= 0])

@@ -9,7 +9,7 @@ import numpy as np
 from jlann import progress
 from jlann.engine import lists
 from jlann.engine.encoding import encode, new_entries
-from jlann.kernels.build import Entries, add_to_sums
+from jlann.kernels.build import FACTORS, RESIDUAL, Entries, add_to_sums
 from jlann.kernels.codes import aligned
 from jlann.kernels.project import HADAMARD, Map
 from jlann.kernels.route import Centres
@@ -61,19 +61,24 @@ def _add_to_sums(entries: Entries, sums: np.ndarray, threads: int) -> None:
     run_slices(lambda: worker, len(sums), -(-len(sums) // threads), threads)
 
 
-def _split_crowded(
-    cells: np.ndarray, sizes: np.ndarray, random: np.random.Generator
+def _rebalance(
+    cells: np.ndarray, residuals: np.ndarray, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nearly empty cells, and for each a point in a crowded cell that it should move towards."""
-    starved = np.flatnonzero(sizes <= sizes.mean() / 4)
+    """Cells that do little, and for each a point in an overloaded cell to move towards.
+
+    A cell's load counts its points, and counts most those far from its centre.
+    """
+    weights = np.minimum(residuals, np.quantile(residuals, 0.99)).astype(np.float64)
+    loads = np.bincount(cells, weights + weights.mean() / 4, count)
+    idle = np.flatnonzero(loads <= 0.35 * loads.mean())
     order = random.permutation(len(cells))
     order = order[np.argsort(cells[order], kind="stable")]
-    # A cell of s points claims its j-th new centre with priority s / j.
-    ranks = 1 + np.arange(len(order)) - (np.cumsum(sizes) - sizes)[cells[order]]
-    priorities = sizes[cells[order]] / ranks
-    best = np.argsort(-priorities, kind="stable")[: len(starved)]
-    points = order[best[priorities[best] > sizes.mean()]]
-    return starved[: len(points)], points
+    # A cell claims its j-th new centre with priority load / j.
+    ranks = 1 + np.arange(len(order)) - np.searchsorted(cells[order], cells[order])
+    priorities = loads[cells[order]] / ranks
+    best = np.argsort(-priorities, kind="stable")[: len(idle)]
+    points = order[best[priorities[best] > loads.mean()]]
+    return idle[: len(points)], points
 
 
 def fit_centres(
@@ -98,11 +103,12 @@ def fit_centres(
         centres = as_centres(means, exact, threads)
         sample = np.sort(random.permutation(training)[: per_centre * count])
         sums = np.zeros((count, width + 1), np.float32)
-        homes = []
+        homes, residuals = [], []
         for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):
             entries = _placed(space, centres, rows, picks, threads)
             _add_to_sums(entries, sums, threads)
             homes.append(entries.cells)
+            residuals.append(entries.factors[RESIDUAL::FACTORS])
         cells = np.concatenate(homes)
         sizes = np.bincount(cells, minlength=count)
         # The old centre counts as one more point, which steadies a cell that drew few.
@@ -111,8 +117,8 @@ def fit_centres(
         means += sums[:, :-1]
         means /= sizes[:, None].astype(np.float32) + weights
         if turn + 1 < len(ROUNDS):
-            starved, towards = _split_crowded(cells, sizes, random)
+            idle, towards = _rebalance(cells, np.concatenate(residuals), count, random)
             targets = _points(space, rows, sample[towards], threads)
-            means[starved] = 0.95 * means[cells[towards]] + 0.05 * targets
+            means[idle] = 0.95 * means[cells[towards]] + 0.05 * targets
     progress.report("Fitting cells", 1, 1)
     return as_centres(means, exact, threads)

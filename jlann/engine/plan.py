@@ -76,6 +76,11 @@ class Calibration:
     efforts: np.ndarray  # DEPTHS × MISSES × Effort
     caution: float
     sample_size: int
+    answers: np.ndarray  # the rows that were among a sample query's ten nearest, in order
+
+    def share_of_answers(self, rows: np.ndarray) -> float:
+        hits = np.searchsorted(self.answers, rows, "right") - np.searchsorted(self.answers, rows)
+        return hits.sum() / (10 * self.sample_size)
 
     def effort(self, k: int, recall: float) -> Effort | None:
         """The effort for a recall, or None if the sample is too small to vouch for it."""

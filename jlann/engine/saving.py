@@ -60,7 +60,8 @@ def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
 
 def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     parts, present = snapshot.parts, snapshot.present()
-    packed = lists.repacked(parts.lists, renumbering(snapshot, present), 0, slack=0)
+    renumbered = renumbering(snapshot, present)
+    packed = lists.repacked(parts.lists, renumbered, 0, slack=0)
     cells = {"blocks": lists.used_pool(packed), "sizes": lists.list_sizes(packed)}
     arrays = _within(
         "cells", cells | {"homes": packed.homes, "radii": packed.radii, "lifts": packed.lifts}
@@ -69,6 +70,9 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.ids.names:
         arrays["keys"] = np.arange(len(keys), dtype=np.int64)
         arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(keys)
+    if parts.calibration:
+        answers = renumbered.take(parts.calibration.answers, mode="clip")
+        arrays["answers"] = answers[answers >= 0]
     if parts.model.bits == 32:
         arrays["points"] = Selection(parts.points, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
@@ -232,9 +236,9 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     ids = Ids(read.array("keys", "int64", count), np.zeros(count, np.int32), names)
     if "efforts" in read.arrays:
         efforts = read.array("efforts", "float64", len(DEPTHS), len(MISSES), len(Effort._fields))
-        calibration = Calibration(
-            efforts, read.size("caution"), read.count("sample_size", 1, SAMPLE_SIZE)
-        )
+        sample_size = read.count("sample_size", 1, SAMPLE_SIZE)
+        answers = read.array("answers", "int32", None)
+        calibration = Calibration(efforts, read.size("caution"), sample_size, answers)
     if sample_size := read.count("queries", 0, SAMPLE_SIZE):
         queries = _read_store(read, "queries", model, sample_size, "float32").take(
             np.arange(sample_size)

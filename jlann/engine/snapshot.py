@@ -73,6 +73,8 @@ class Wear(NamedTuple):
     residual: float = 0.0  # their usual squared distance from a centre
     crowding: float = 0.0  # how unevenly they filled the cells
     drift: float = 0.0  # the excess over that residual since, in units of it
+    long_lift: float = 0.0  # under ip, the lift that only a few of them passed
+    upset: float = 0.0  # how far the usual answers have changed since; 1 calls for a refit
     added: int = 0  # since the fit
     changed: int = 0  # vectors added or removed since the calibration
 

@@ -14,12 +14,13 @@ from jlann.engine.memory import gathered, with_room
 from jlann.engine.settings import SMALL, Settings
 from jlann.engine.snapshot import Parts, Snapshot, Wear
 from jlann.engine.store import Store, empty_store
-from jlann.kernels.build import FACTORS, RESIDUAL, Entries, encode_rows
+from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries, encode_rows
 from jlann.kernels.rows import Rows
 
 _GROWTH = 2  # the cells are refitted when the count moves by this factor
 _DRIFT = 0.015  # or when rows that fit no cell come to about this share
 _CROWDING = 1.25  # or when they fill the cells this much less evenly
+_LOST_ANSWERS = 0.03  # or when removals take this much more than their share of the answers
 _WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
 _NO_ROWS = np.zeros(0, np.int32)
 
@@ -92,7 +93,7 @@ def _is_worn(snapshot: Snapshot, batch: int) -> bool:
     step = wear.fitted // 100 + 16
     is_due = wear.changed // step != (wear.changed - batch) // step
     is_crowded = is_due and building.crowding(snapshot.parts.lists) > _CROWDING * wear.crowding
-    return is_crowded or wear.drift > _DRIFT * count
+    return is_crowded or wear.drift > _DRIFT * count or wear.upset >= 1
 
 
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
@@ -167,17 +168,32 @@ def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -
     return entries
 
 
-def _worn_by(wear: Wear, entries: Entries, count: int, removed: int) -> Wear:
-    residuals = entries.factors[RESIDUAL :: FACTORS * entries.copies]
+def _upset_by_removing(snapshot: Snapshot, rows: np.ndarray) -> float:
+    """Rows that were answers more often than their share leave their cells' scores misleading."""
+    calibration = snapshot.parts.calibration
+    if calibration is None or not len(rows):
+        return snapshot.wear.upset
+    excess = calibration.share_of_answers(rows) - len(rows) / snapshot.count
+    return max(0.0, snapshot.wear.upset + float(excess) / _LOST_ANSWERS)
+
+
+def _worn_by(base: Snapshot, entries: Entries, count: int, displaced: np.ndarray) -> Wear:
+    wear, step = base.wear, FACTORS * entries.copies
     unit, most = wear.residual + 1e-30, building.OUTLIER
     if count == 1:
-        excess = min(float(residuals[0]) / unit, most)
+        excess = min(float(entries.factors[RESIDUAL]) / unit, most)
     else:
-        excess = float(np.minimum(residuals.astype(np.float64) / unit, most).sum())
+        excess = float(np.minimum(entries.factors[RESIDUAL::step] / np.float64(unit), most).sum())
     # Ordinary rows wear the sum back down, so that only a run of strange ones builds it up.
     drift = max(0.0, wear.drift + excess - 1.1 * count)
-    changed = wear.changed + count + removed
-    return Wear(wear.fitted, wear.residual, wear.crowding, drift, wear.added + count, changed)
+    upset = _upset_by_removing(base, displaced)
+    if wear.long_lift:
+        # Under ip, even one vector longer than the rest can be an answer to most queries.
+        lifts = entries.factors[ENTRY_LIFT::step].astype(np.float64)
+        if (lifts[0] if count == 1 else lifts.max()) > 1.05 * wear.long_lift:
+            upset += float(np.clip(lifts / wear.long_lift - 1.05, 0, 1).sum())
+    changes = wear.added + count, wear.changed + count + len(displaced)
+    return Wear(wear.fitted, wear.residual, wear.crowding, drift, wear.long_lift, upset, *changes)
 
 
 def _first_build(
@@ -248,7 +264,7 @@ def added(
         points[rows : rows + count] = entries.points.reshape(count, -1)
     if cell_lists is not parts.lists or points is not parts.points:
         snapshot.parts = replace(parts, lists=cell_lists, points=points)
-    snapshot.wear = _worn_by(base.wear, entries, count, len(displaced))
+    snapshot.wear = _worn_by(base, entries, count, displaced)
     return _kept_up(snapshot, count + len(displaced), threads)
 
 
@@ -256,7 +272,9 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
     base, rows = _writable(snapshot), np.unique(rows)
     base.spoiled = True
     count = _mark_removed(base.parts.ids, rows, base.removed)
-    wear = base.wear._replace(changed=base.wear.changed + len(rows))
+    wear = base.wear._replace(
+        changed=base.wear.changed + len(rows), upset=_upset_by_removing(base, rows)
+    )
     return _kept_up(Snapshot(base.parts, base.rows, count, base.next_id, wear), len(rows), threads)
 
 

@@ -78,9 +78,14 @@ class Kernel:
         signature = tuple(numba_type(hint) for hint in self._hints)
         options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
         with event.install_listener("numba:compile", _CompileNotice()):
-            # With no writable cache folder, or a damaged cache, compile in memory.
-            with suppress(Exception):
-                self.run = numba.njit(self._function, cache=True, **options).compile(signature)
+            # A damaged cache is emptied and tried again. With no writable one, compile in memory.
+            for is_retry in (False, True):
+                with suppress(Exception):
+                    dispatcher = numba.njit(self._function, cache=True, **options)
+                    if is_retry:
+                        dispatcher.recompile()
+                    self.run = dispatcher.compile(signature)
+                    break
             if self.run == self._compile_first:
                 self.run = numba.njit(self._function, **options).compile(signature)
         return self.run(*arguments)

@@ -49,10 +49,10 @@ def dense_rows(matrix: np.ndarray) -> Rows:
 
 
 def rows_of(matrix: Any) -> Rows:
-    """Wrap a contiguous array, or a float32 CSR array with sorted columns."""
+    """Wrap a contiguous array or a float32 CSR array. Measuring needs its columns in order."""
     if isinstance(matrix, np.ndarray):
         return dense_rows(matrix)
-    columns, starts = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int64)
+    columns, starts = np.ascontiguousarray(matrix.indices, np.int32), matrix.indptr.astype(np.int64)
     return Rows(
         form=SPARSE, dim=matrix.shape[1], floats=matrix.data, columns=columns, starts=starts
     )
