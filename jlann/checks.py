@@ -14,7 +14,7 @@ MAX_DENSE_DIM = 65_536
 MAX_SPARSE_DIM = 2**31
 MAX_COUNT = 2**31 - 1  # of vectors, and so of k
 MAX_ID_BYTES = 65_536
-CHUNK_BYTES = 1 << 24
+CHUNK_BYTES = 1 << 20  # small enough to stay in the cache between passes
 
 
 def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:

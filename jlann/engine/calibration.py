@@ -16,9 +16,9 @@ from jlann.engine.plan import DEPTHS, FIRST_CELLS, MISSES, Calibration, Effort
 from jlann.engine.searching import run_plan
 from jlann.engine.snapshot import Snapshot
 from jlann.kernels.probe import STEEPNESS
-from jlann.kernels.query import ORIGINALS, Job, Plan, new_probe
+from jlann.kernels.query import ORIGINALS, Evidence, Job, Plan, new_probe
 from jlann.kernels.rows import rows_of
-from jlann.kernels.search import Evidence, explain
+from jlann.kernels.search import search
 from jlann.threads import run_slices
 
 SAMPLE_SIZE = 1000
@@ -105,6 +105,7 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
             gaps, guesses, deviations = np.empty((3, stop - start, n_cells), np.float32)
             some = slice(start, stop)
             out = Evidence(
+                each=places[0].size,
                 places=places[some],
                 cells=cells[some],
                 gaps=gaps,
@@ -114,8 +115,9 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
                 margins=margins[some],
                 keys=key_maps[some],
             )
-            job = Job(plan=plan, k=1, radius=np.inf, queries=rows_of(queries[some]))
-            explain(parts.stored, job, probe, 0, stop - start, out)
+            job = Job(plan=Plan(explains=True), k=1, queries=rows_of(queries[some]), evidence=out)
+            for at in range(stop - start):
+                search.run(parts.stored, snapshot.rows, 0, job, probe, 1, at, at + 1)
             scores = gaps + model.biases[:n_cells]
             for at, ordered in enumerate(np.sort(scores)):
                 query, held = start + at, cells[start + at]
@@ -163,7 +165,8 @@ def conclude(findings: Findings, sizes: np.ndarray, threads: int) -> Calibration
     reaches, cell_reaches = findings.reaches[caution], np.sort(findings.cell_reaches, axis=None)
     efforts = np.zeros((len(DEPTHS), len(MISSES), len(Effort._fields)))
 
-    def at_depth(at: int, _: int) -> None:
+    def at_depth(turn: int, _: int) -> None:
+        at = -1 - turn  # the longest job first
         k = DEPTHS[at]
         is_known = findings.rows[:, :k] >= 0
         needs, ranks = findings.ordered(reaches, k), findings.ordered(findings.ranks[caution], k)

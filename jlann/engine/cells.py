@@ -15,11 +15,10 @@ from jlann.kernels.project import HADAMARD, Map
 from jlann.kernels.route import Centres
 from jlann.kernels.rows import L2, Rows, dense_rows
 from jlann.kernels.space import Space
-from jlann.threads import run_slices
 
 # Points for each centre, round by round. Early rounds only rough the cells out.
 ROUNDS = (8, 12, 16, 24, 40)
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**23
 
 
 def as_centres(means: np.ndarray, exact: bool, threads: int) -> Centres:
@@ -51,14 +50,6 @@ def _placed(space: Space, centres: Centres, rows: Rows, picks: np.ndarray, threa
 def _points(space: Space, rows: Rows, picks: np.ndarray, threads: int) -> np.ndarray:
     entries = _placed(space, Centres(), rows, picks, threads)
     return entries.points.reshape(-1, space.width + 1)[:, :-1]
-
-
-def _add_to_sums(entries: Entries, sums: np.ndarray, threads: int) -> None:
-    # Each thread sums whole cells, so the order of the sums is the same for any thread count.
-    def worker(first: int, stop: int) -> None:
-        add_to_sums(entries.points, entries.cells, first, stop, sums.shape[1], sums)
-
-    run_slices(lambda: worker, len(sums), -(-len(sums) // threads), threads)
 
 
 def _rebalance(
@@ -106,7 +97,7 @@ def fit_centres(
         homes, residuals = [], []
         for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):
             entries = _placed(space, centres, rows, picks, threads)
-            _add_to_sums(entries, sums, threads)
+            add_to_sums(entries.points, entries.cells, width + 1, sums)
             homes.append(entries.cells)
             residuals.append(entries.factors[RESIDUAL::FACTORS])
         cells = np.concatenate(homes)

@@ -102,7 +102,7 @@ def draw_sample(
 
 def _scale_and_mean(store: Store, sample: Sample, metric: int) -> tuple[float, np.ndarray]:
     lengths = np.sqrt(sample.squares)
-    # An ip query is scaled to the usual length, and estimates are best near it: the answers are long.
+    # An ip query is scaled to this length. Estimates are best near it, and ip answers are long.
     share = 0.99 if metric == IP else 0.5
     usual = (
         float(np.quantile(lengths[lengths > 0], share, method="lower")) if lengths.any() else 1.0

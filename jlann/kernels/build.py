@@ -127,13 +127,12 @@ def encode_rows(
 
 
 @Kernel
-def add_to_sums(points: F32, cells: I32, first: int, stop: int, stride: int, sums: F32) -> None:
-    """Add each point to the sum of its cell, for the cells from `first` to `stop`."""
+def add_to_sums(points: F32, cells: I32, stride: int, sums: F32) -> None:
+    """Add each point to the sum of its cell."""
     for item in range(len(cells)):
-        if first <= cells[item] < stop:
-            point, target = points[item * stride :], sums[cells[item] * stride :]
-            for at in range(stride):
-                target[at] += point[at]
+        point, target = points[item * stride :], sums[cells[item] * stride :]
+        for at in range(stride):
+            target[at] += point[at]
 
 
 @Kernel

@@ -44,6 +44,7 @@ class Plan(Struct):
     rounding: float  # the same for the tables' rounding
     shrink: float  # one over the most that the projection may stretch a squared distance
     skip_copies: bool
+    explains: bool  # do not search, but fill in the job's evidence
 
 
 class RowSets(Struct):
@@ -53,6 +54,20 @@ class RowSets(Struct):
     starts: I64
     rows: I32
     mask: U8
+
+
+class Evidence(Struct):
+    """How queries see each cell and some chosen entries: what calibration needs to know."""
+
+    each: int  # entries for each query
+    places: I64  # of the entries, for each query; -1 for none
+    cells: I64  # of those entries
+    gaps: F32  # for each query and cell
+    guesses: F32  # of the scores, with no caution
+    deviations: F32  # of the guesses
+    estimates: F32  # for each query and entry
+    margins: F32  # for one standard deviation
+    keys: F32  # for each query: key_shift and key_gain
 
 
 class Job(Struct):
@@ -69,6 +84,7 @@ class Job(Struct):
     as_rows: bool  # answer with row numbers in place of ids
     ids: I64
     distances: F32
+    evidence: Evidence  # in place of those, if the plan explains
 
 
 class Probe(Struct):

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes import estimate, fill_tables, margin
+from jlann.kernels.codes import fill_tables
+from jlann.kernels.explain import explain
 from jlann.kernels.jit import Kernel, inline, inner
 from jlann.kernels.lanes import LANES, load, store
 from jlann.kernels.lists import SIZE_MASK
@@ -14,7 +15,6 @@ from jlann.kernels.rerank import distance_of, offer, rerank_found, settle, write
 from jlann.kernels.route import centre_gap, guess_gaps
 from jlann.kernels.rows import COSINE, L2, take_row
 from jlann.kernels.space import gain_of, place
-from jlann.kernels.structs import F32, I64, Struct
 
 _TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
 _TILE_ROWS = 16
@@ -160,6 +160,9 @@ def search(
             if not probe.router.vector.square < np.inf:
                 return query
             _begin(probe)
+            if job.plan.explains:  # part of this kernel, so that placing is compiled only once
+                explain(probe)
+                return -1
             probe.finished = _measure_few(probe) or (not job.plan.exact and _probe_nearest(probe))
             all_finished = all_finished and probe.finished != 0
             probe = probe.next
@@ -182,42 +185,3 @@ def search(
             write_answer(probe)
             probe = probe.next
     return -1
-
-
-class Evidence(Struct):
-    """How queries see each cell and some chosen entries: what calibration needs to know."""
-
-    places: I64  # of the entries, for each query; -1 for none
-    cells: I64  # of those entries
-    gaps: F32  # for each query and cell
-    guesses: F32  # of the scores, with no caution
-    deviations: F32  # of the guesses
-    estimates: F32  # for each query and entry
-    margins: F32  # for one standard deviation
-    keys: F32  # for each query: key_shift and key_gain
-
-
-@Kernel
-def explain(stored: Stored, job: Job, probe: Probe, start: int, stop: int, out: Evidence) -> None:
-    blocks, router, count = stored.lists.blocks, probe.router, stored.centres.count
-    each, unit = len(out.places) // (len(out.keys) // 2), 1.0 / math.sqrt(stored.space.width)
-    for query in range(start, stop):
-        probe.stored, probe.job = stored, job
-        take_row(job.queries, query, router.vector)
-        _begin(probe)
-        out.keys[2 * query], out.keys[2 * query + 1] = probe.key_shift, probe.key_gain
-        gaps, guesses = out.gaps[query * count :], out.guesses[query * count :]
-        for cell in range(count):
-            gaps[cell] = centre_gap(stored.centres, cell, router.point, cell + 4)
-            guesses[cell] = router.guesses[cell]
-        guess_gaps(stored.centres, router, 1.0)
-        for cell in range(count):
-            lowered = router.guesses[cell] + stored.biases[cell]
-            out.deviations[query * count + cell] = guesses[cell] - lowered
-        for at in range(query * each, (query + 1) * each):
-            if out.places[at] >= 0:
-                block, lane, gap = out.places[at] >> 4, out.places[at] & 15, gaps[out.cells[at]]
-                reach, rounding = 2 * unit * math.sqrt(gap), unit * probe.tables.rounding
-                store(probe.lanes, 0, estimate(blocks, block, probe.tables, block) + gap)
-                store(probe.lanes, LANES, margin(blocks, block, reach, rounding))
-                out.estimates[at], out.margins[at] = probe.lanes[lane], probe.lanes[LANES + lane]
