@@ -136,7 +136,13 @@ def fit_model(
     # The proof of `delta` needs cells that do not depend on the rotation. Codes of centres would.
     exact = kind in HAAR_KINDS
     centres = fit_centres(space, store.rows, training, cells, exact, random, threads)
-    may_spill = settings.cells == "auto" and cells >= 64 and bits == 1 and bool(settings.store)
+    may_spill = (
+        settings.cells == "auto"
+        and cells >= 64
+        and bits == 1
+        and bool(settings.store)
+        and not exact
+    )
     biases = np.zeros(padded(cells), np.float32)
     sparse = isinstance(store, SparseStore)
     return Model(projection, space, centres, biases, sparse, bits, 1 + may_spill), sample

@@ -70,9 +70,11 @@ class Settings:
             return max(1, min(self.cells, count))
         if self.is_textbook or count <= SMALL:
             return 1
-        # Routing costs in proportion to the cells, and scanning to their size.
-        factor = 1 if kind in HAAR_KINDS or not self.store else 8
-        return min(int(factor * math.sqrt(count)), count // 60)
+        # Routing costs in proportion to the cells, and scanning to their size. Every vector is
+        # routed in a build too, so a large index gains cells more slowly.
+        if kind in HAAR_KINDS or not self.store:
+            return min(math.isqrt(count), count // 60)
+        return min(int(64 * count ** (1 / 3)), count // 60)
 
 
 def check_settings(**given: Any) -> Settings:
