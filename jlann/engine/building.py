@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jlann.engine import calibration, lists
+from jlann.engine import calibration, lists, wear
 from jlann.engine.encoding import encode, new_entries
 from jlann.engine.ids import Ids
 from jlann.engine.memory import with_room
@@ -12,26 +12,8 @@ from jlann.engine.model import Sample, draw_sample, fit_model
 from jlann.engine.settings import SMALL, Settings
 from jlann.engine.snapshot import Parts, Snapshot, Wear
 from jlann.engine.store import SparseStore, Store, empty_store
-from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries
-from jlann.kernels.lists import Lists
+from jlann.kernels.build import Entries
 from jlann.projection import Projection
-
-OUTLIER = 3  # times the usual squared residual; drift counts no row as further out than that
-_LONGEST = 20  # so many vectors are taken to be the usual answers under ip
-
-
-def crowding(cell_lists: Lists) -> float:
-    """How much fuller the average entry's cell is than the average cell."""
-    sizes = lists.list_sizes(cell_lists).astype(np.float64)
-    return float((sizes**2).mean() / max(sizes.mean() ** 2, 1e-30))
-
-
-def _usual_residual(entries: Entries, sample: Sample) -> float:
-    rows = sample.rows[sample.is_held_out] if sample.is_held_out.sum() >= 32 else sample.rows
-    residuals = entries.factors.reshape(-1, entries.copies, FACTORS)[rows, 0, RESIDUAL]
-    return float(
-        np.minimum(residuals, OUTLIER * np.quantile(residuals, 0.75)).mean(dtype=np.float64)
-    )
 
 
 def _home_entries(entries: Entries, count: int) -> Entries:
@@ -116,8 +98,5 @@ def build(
                 replace(parts, model=replace(model, copies=1), lists=cell_lists),
                 at_home,
             )
-    lifts = np.sort(entries.factors[ENTRY_LIFT :: FACTORS * entries.copies])
-    long_lift = max(float(lifts[-min(_LONGEST, count)]), 0.0)
-    residual = _usual_residual(entries, sample)
-    wear = Wear(count, residual, crowding(cell_lists), long_lift=long_lift)
-    return _concluded(snapshot.but(parts, wear), findings, threads)
+    snapshot = snapshot.but(parts, wear.fresh(entries, count, sample, cell_lists))
+    return _concluded(snapshot, findings, threads)

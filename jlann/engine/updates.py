@@ -7,21 +7,16 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.engine import building, lists
+from jlann.engine import building, lists, wear
 from jlann.engine.encoding import encode, new_encoder, new_entries
 from jlann.engine.ids import Ids, Names, as_ids
 from jlann.engine.memory import gathered, with_room
 from jlann.engine.settings import SMALL, Settings
-from jlann.engine.snapshot import Parts, Snapshot, Wear
+from jlann.engine.snapshot import Parts, Snapshot
 from jlann.engine.store import Store, empty_store
-from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries, encode_rows
+from jlann.kernels.build import Entries, encode_rows
 from jlann.kernels.rows import Rows
 
-_GROWTH = 2  # the cells are refitted when the count moves by this factor
-_DRIFT = 0.015  # or when rows that fit no cell come to about this share
-_CROWDING = 1.25  # or when they fill the cells this much less evenly
-_LOST_ANSWERS = 0.03  # or when removals take this much more than their share of the answers
-_WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
 _NO_ROWS = np.zeros(0, np.int32)
 
 
@@ -68,41 +63,14 @@ def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
     return building.build(parts.settings, store, ids, count, next_id, parts, threads, planned)
 
 
-def _is_outgrown(snapshot: Snapshot, batch: int) -> bool:
-    """Whether the size alone calls for a new model. A large batch can afford one sooner."""
-    count, fitted = snapshot.count, snapshot.wear.fitted
-    if fitted <= SMALL:
-        return count > SMALL or count >= 2 * fitted
-    return count >= fitted * (1.5 if 4 * batch >= count else _GROWTH)
-
-
-def _needs_more_dimensions(parts: Parts, count: int) -> bool:
-    size = parts.model.projection.n_components
-    if parts.settings.eps is None or size >= parts.dim:
-        return False
-    return (parts.settings.wanted_components(count) or 0) > size
-
-
-def _is_worn(snapshot: Snapshot, batch: int) -> bool:
-    wear, count = snapshot.wear, snapshot.count
-    if _GROWTH * count < wear.fitted or wear.added > 2 * count:
-        return True
-    if count <= SMALL:
-        return False
-    # Counting the cells' sizes takes a while, so do it once for each hundredth that changes.
-    step = wear.fitted // 100 + 16
-    is_due = wear.changed // step != (wear.changed - batch) // step
-    is_crowded = is_due and building.crowding(snapshot.parts.lists) > _CROWDING * wear.crowding
-    return is_crowded or wear.drift > _DRIFT * count or wear.upset >= 1
-
-
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
     """Refit, free space and recalibrate, as far as the last `batch` changes call for it."""
     can_refit = snapshot.parts.settings.store and snapshot.count
-    is_wasteful = snapshot.removed > _WASTE * snapshot.rows
-    if is_wasteful and not (can_refit and _GROWTH * snapshot.count < snapshot.wear.fitted):
+    if can_refit and wear.is_turned_over(snapshot):
+        return _rebuilt(snapshot, threads)
+    if is_wasteful := wear.is_wasteful(snapshot):
         snapshot = _compacted(snapshot)
-    if can_refit and _is_worn(snapshot, snapshot.wear.fitted if is_wasteful else batch):
+    if can_refit and wear.is_worn(snapshot, snapshot.wear.fitted if is_wasteful else batch):
         return _rebuilt(snapshot, threads)
     if is_wasteful or snapshot.wear.changed > snapshot.count > SMALL:
         return building.calibrated(snapshot, threads)
@@ -168,34 +136,6 @@ def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -
     return entries
 
 
-def _upset_by_removing(snapshot: Snapshot, rows: np.ndarray) -> float:
-    """Rows that were answers more often than their share leave their cells' scores misleading."""
-    calibration = snapshot.parts.calibration
-    if calibration is None or not len(rows):
-        return snapshot.wear.upset
-    excess = calibration.share_of_answers(rows) - len(rows) / snapshot.count
-    return max(0.0, snapshot.wear.upset + float(excess) / _LOST_ANSWERS)
-
-
-def _worn_by(base: Snapshot, entries: Entries, count: int, displaced: np.ndarray) -> Wear:
-    wear, step = base.wear, FACTORS * entries.copies
-    unit, most = wear.residual + 1e-30, building.OUTLIER
-    if count == 1:
-        excess = min(float(entries.factors[RESIDUAL]) / unit, most)
-    else:
-        excess = float(np.minimum(entries.factors[RESIDUAL::step] / np.float64(unit), most).sum())
-    # Ordinary rows wear the sum back down, so that only a run of strange ones builds it up.
-    drift = max(0.0, wear.drift + excess - 1.1 * count)
-    upset = _upset_by_removing(base, displaced)
-    if wear.long_lift:
-        # Under ip, even one vector longer than the rest can be an answer to most queries.
-        lifts = entries.factors[ENTRY_LIFT::step].astype(np.float64)
-        if (lifts[0] if count == 1 else lifts.max()) > 1.05 * wear.long_lift:
-            upset += float(np.clip(lifts / wear.long_lift - 1.05, 0, 1).sum())
-    changes = wear.added + count, wear.changed + count + len(displaced)
-    return Wear(wear.fitted, wear.residual, wear.crowding, drift, wear.long_lift, upset, *changes)
-
-
 def _first_build(
     settings: Settings,
     store: Store,
@@ -238,7 +178,7 @@ def added(
     store = (
         snapshot.parts.store if snapshot else empty_store(matrix.shape[1], checks.is_sparse(matrix))
     )
-    first = rows if settings.store else 0  # with no store, the rows pass through a passing one
+    first = rows if settings.store else 0  # store=None holds rows only to encode them
     store = store.appended(first, matrix, dtype)
     if base is None or not rows:
         new_ids, earlier = Ids.of(keys.copy(), names), base.parts if base else None
@@ -252,9 +192,9 @@ def added(
     if all_ids is not parts.ids or (settings.store and store is not parts.store):
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
     snapshot = Snapshot(parts, rows + count, removed, next_id, base.wear)
-    if settings.store and _is_outgrown(snapshot, count):
+    if settings.store and wear.is_outgrown(snapshot, count):
         return _rebuilt(snapshot, threads)
-    if _needs_more_dimensions(parts, snapshot.count):
+    if wear.needs_more_dimensions(parts, snapshot.count):
         return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
 
     entries = _encoded(parts, store.rows, first, count, threads)
@@ -264,7 +204,7 @@ def added(
         points[rows : rows + count] = entries.points.reshape(count, -1)
     if cell_lists is not parts.lists or points is not parts.points:
         snapshot.parts = replace(parts, lists=cell_lists, points=points)
-    snapshot.wear = _worn_by(base, entries, count, displaced)
+    snapshot.wear = wear.after_adding(base, entries, count, displaced)
     return _kept_up(snapshot, count + len(displaced), threads)
 
 
@@ -272,10 +212,8 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
     base, rows = _writable(snapshot), np.unique(rows)
     base.spoiled = True
     count = _mark_removed(base.parts.ids, rows, base.removed)
-    wear = base.wear._replace(
-        changed=base.wear.changed + len(rows), upset=_upset_by_removing(base, rows)
-    )
-    return _kept_up(Snapshot(base.parts, base.rows, count, base.next_id, wear), len(rows), threads)
+    after = Snapshot(base.parts, base.rows, count, base.next_id, wear.after_removing(base, rows))
+    return _kept_up(after, len(rows), threads)
 
 
 def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
