@@ -54,6 +54,20 @@ def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
     return _concluded(snapshot, _investigate(snapshot, None, threads), threads)
 
 
+def _minding_newcomers(snapshot: Snapshot, count: int, threads: int) -> Snapshot:
+    """Raise the effort to what the last rows need: later queries are likely to resemble them."""
+    parts, whole = snapshot.parts, snapshot.parts.calibration
+    if whole is None or parts.queries is not None or not 25 <= count < 0.9 * snapshot.count:
+        return snapshot
+    rows = np.arange(snapshot.count - count, snapshot.count, dtype=np.int32)
+    sample = draw_sample(parts.store, rows, np.random.default_rng([3, parts.settings.seed]))
+    findings = _investigate(snapshot, sample, threads)
+    recent = _concluded(snapshot, findings, threads).parts.calibration or whole
+    efforts, caution = np.maximum(whole.efforts, recent.efforts), max(whole.caution, recent.caution)
+    both = replace(whole, efforts=efforts, caution=caution)
+    return snapshot.but(replace(parts, calibration=both))
+
+
 def build(
     settings: Settings,
     store: Store,
@@ -63,8 +77,12 @@ def build(
     earlier: Parts | None,
     threads: int,
     planned: int = 0,
+    newcomers: int = 0,
 ) -> Snapshot:
-    """Index the first `count` rows, none of them removed. `eps` allows for `planned` rows."""
+    """Index the first `count` rows, none of them removed. `eps` allows for `planned` rows.
+
+    The recall target is to hold for the last `newcomers` rows on their own too.
+    """
     dim, sparse = store.rows.dim, isinstance(store, SparseStore)
     kind, size = settings.choose_map(dim, sparse, max(count, planned))
     projection = earlier.model.projection if earlier else None
@@ -99,4 +117,5 @@ def build(
                 at_home,
             )
     snapshot = snapshot.but(parts, wear.fresh(entries, count, sample, cell_lists))
-    return _concluded(snapshot, findings, threads)
+    snapshot = _concluded(snapshot, findings, threads)
+    return _minding_newcomers(snapshot, newcomers, threads)

@@ -53,14 +53,16 @@ def _compacted(snapshot: Snapshot) -> Snapshot:
     return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.wear)
 
 
-def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
+def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0, newcomers: int = 0) -> Snapshot:
     """Build afresh from a snapshot's store and ids; its lists may lack the newest rows."""
     parts, store, ids = snapshot.parts, snapshot.parts.store, snapshot.parts.ids
     if snapshot.removed:
         present = snapshot.present()
         store, ids = store.keeping(present), ids.keeping(present)
     count, next_id = snapshot.count, snapshot.next_id
-    return building.build(parts.settings, store, ids, count, next_id, parts, threads, planned)
+    return building.build(
+        parts.settings, store, ids, count, next_id, parts, threads, planned, newcomers
+    )
 
 
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
@@ -71,7 +73,7 @@ def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
     if is_wasteful := wear.is_wasteful(snapshot):
         snapshot = _compacted(snapshot)
     if can_refit and wear.is_worn(snapshot, snapshot.wear.fitted if is_wasteful else batch):
-        return _rebuilt(snapshot, threads)
+        return _rebuilt(snapshot, threads, newcomers=snapshot.wear.added)
     if is_wasteful or snapshot.wear.changed > snapshot.count > SMALL:
         return building.calibrated(snapshot, threads)
     return snapshot
@@ -193,7 +195,8 @@ def added(
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
     snapshot = Snapshot(parts, rows + count, removed, next_id, base.wear)
     if settings.store and wear.is_outgrown(snapshot, count):
-        return _rebuilt(snapshot, threads)
+        # A large batch has had no test of whether it is like the rest.
+        return _rebuilt(snapshot, threads, newcomers=count if 100 * count > rows else 0)
     if wear.needs_more_dimensions(parts, snapshot.count):
         return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
 
