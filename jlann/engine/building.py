@@ -38,8 +38,9 @@ def _investigate(
     if sample is None:
         random = np.random.default_rng([3, parts.settings.seed])
         sample = draw_sample(parts.store, snapshot.present(), random)
-    # Finding true neighbours through a lossy projection takes far more re-ranking.
-    rows = sample.stand_ins(calibration.SAMPLE_SIZE // (2 if parts.model.lossy else 1))
+    # Each costs a sweep, and through a lossy projection much re-ranking, so then take fewer.
+    is_costly = parts.model.lossy or snapshot.count * parts.model.space.width > 10**8
+    rows = sample.stand_ins(calibration.SAMPLE_SIZE * (3 if is_costly else 5) // 5)
     return calibration.investigate(snapshot, parts.store.take(rows), True, threads)
 
 

@@ -16,8 +16,11 @@ from jlann.kernels.route import Centres
 from jlann.kernels.rows import L2, Rows, dense_rows
 from jlann.kernels.space import Space
 
-# Points for each centre, round by round. Early rounds only rough the cells out.
-ROUNDS = (8, 12, 16, 24, 40)
+# For each round, the share of the centres in use and the points for each. Early rounds only rough
+# the cells out. A round costs in proportion to the square of its centres, so many start as fewer.
+_ROUNDS = ((1, 8), (1, 12), (1, 16), (1, 24), (1, 40))
+_ROUNDS_FOR_MANY = ((0.5, 8), (0.5, 16), (1, 12), (1, 18), (1, 34))
+_MANY = 2048
 _CHUNK_VALUES = 2**23
 
 
@@ -89,11 +92,13 @@ def fit_centres(
         middle = points[lengths <= 100 * np.median(lengths)].mean(axis=0, keepdims=True)
         return as_centres(middle, exact, threads)
     means = _points(space, rows, random.choice(training, count, replace=False), threads).copy()
-    for turn, per_centre in enumerate(ROUNDS):
-        progress.report("Fitting cells", sum(ROUNDS[:turn]), sum(ROUNDS))
-        centres = as_centres(means, exact, threads)
-        sample = np.sort(random.permutation(training)[: per_centre * count])
-        sums = np.zeros((count, width + 1), np.float32)
+    rounds = _ROUNDS if count <= _MANY else _ROUNDS_FOR_MANY
+    for turn, (share, per_centre) in enumerate(rounds):
+        progress.report("Fitting cells", turn, len(rounds))
+        moving = means[: int(share * count)]
+        centres = as_centres(moving, exact, threads)
+        sample = np.sort(random.permutation(training)[: per_centre * len(moving)])
+        sums = np.zeros((len(moving), width + 1), np.float32)
         homes, residuals = [], []
         for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):
             entries = _placed(space, centres, rows, picks, threads)
@@ -101,14 +106,15 @@ def fit_centres(
             homes.append(entries.cells)
             residuals.append(entries.factors[RESIDUAL::FACTORS])
         cells = np.concatenate(homes)
-        sizes = np.bincount(cells, minlength=count)
+        sizes = np.bincount(cells, minlength=len(moving))
         # The old centre counts as one more point, which steadies a cell that drew few.
         weights = np.maximum(sizes == 0, turn > 0).astype(np.float32)[:, None]
-        means *= weights
-        means += sums[:, :-1]
-        means /= sizes[:, None].astype(np.float32) + weights
-        if turn + 1 < len(ROUNDS):
-            idle, towards = _rebalance(cells, np.concatenate(residuals), count, random)
+        moving *= weights
+        moving += sums[:, :-1]
+        moving /= sizes[:, None].astype(np.float32) + weights
+        if turn + 1 < len(rounds):
+            in_use = int(rounds[turn + 1][0] * count)
+            idle, towards = _rebalance(cells, np.concatenate(residuals), in_use, random)
             targets = _points(space, rows, sample[towards], threads)
             means[idle] = 0.95 * means[cells[towards]] + 0.05 * targets
     progress.report("Fitting cells", 1, 1)

@@ -74,7 +74,7 @@ class Settings:
         # routed in a build too, so a large index gains cells more slowly.
         if kind in HAAR_KINDS or not self.store:
             return min(math.isqrt(count), count // 60)
-        return min(int(64 * count ** (1 / 3)), count // 60)
+        return min(int(48 * count ** (1 / 3)), count // 60)
 
 
 def check_settings(**given: Any) -> Settings:
