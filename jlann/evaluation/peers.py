@@ -26,6 +26,9 @@ class Faiss(Peer):
     def __init__(self, name: str, corpus: Corpus, threads: int) -> None:
         super().__init__(name, corpus, threads)
         self.faiss = require("faiss", "bench")
+        # FAISS gives only large batches to BLAS, and a slow index is timed on small ones.
+        knobs, values = self.faiss.cvar, max(2048, 2 * corpus.vectors.shape[1])
+        knobs.distance_compute_blas_threshold = min(knobs.distance_compute_blas_threshold, values)
 
     def build(self) -> None:
         faiss, vectors = self.faiss, self.prepare(self.corpus.vectors)
