@@ -71,10 +71,10 @@ class Settings:
         if self.is_textbook or count <= SMALL:
             return 1
         # Routing costs in proportion to the cells, and scanning to their size. Every vector is
-        # routed in a build too, so a large index gains cells more slowly.
+        # routed in a build too, so an index of middling size gains cells more slowly.
         if kind in HAAR_KINDS or not self.store:
             return min(math.isqrt(count), count // 60)
-        return min(int(48 * count ** (1 / 3)), count // 60)
+        return min(int(max(48 * count ** (1 / 3), 6 * math.sqrt(count))), count // 60)
 
 
 def check_settings(**given: Any) -> Settings:
