@@ -126,11 +126,17 @@ def refuse_row(name: str, row: int, limit: str = "float32") -> ValueError:
     return ValueError(f"row {row} of {name} holds NaN, infinity or a value too large for {limit}")
 
 
+def is_packed(matrix: Matrix, dtype: type = np.float32) -> bool:
+    """Whether a kernel can read an array as it is."""
+    is_array = isinstance(matrix, np.ndarray)
+    return is_array and matrix.dtype == dtype and matrix.flags.c_contiguous and matrix.flags.aligned
+
+
 def as_floats(matrix: Matrix, name: str, first: int = 0, dtype: type = np.float32) -> Matrix:
     """Round rows to `dtype`, refusing any that are not finite. `first` numbers the first row."""
     sparse = is_sparse(matrix)
     values = matrix.data if sparse else matrix
-    if values.dtype != dtype or not values.flags.c_contiguous or not values.flags.aligned:
+    if not is_packed(values, dtype):
         with np.errstate(over="ignore"):
             values = values.astype(np.float32, order="C").astype(dtype, copy=False)
     finite = np.isfinite(values)

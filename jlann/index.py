@@ -323,8 +323,9 @@ def _prepare(
     snapshot: Snapshot, matrix: Matrix, only: Any, exclude: Any
 ) -> tuple[Matrix, Any, Any]:
     """The queries as the kernel takes them, and the rows of the two filters."""
+    sparse = snapshot.parts.model.sparse
     return (
-        checks.as_queries(matrix, snapshot.parts.model.sparse),
+        matrix if checks.is_packed(matrix) and not sparse else checks.as_queries(matrix, sparse),
         filters.rows_by_query(snapshot, only, "only", matrix.shape[0]),
         filters.rows_by_query(snapshot, exclude, "exclude", matrix.shape[0]),
     )

@@ -112,7 +112,7 @@ class Projection:
         matrix, single = checks.as_matrix(x, "x", self.dim, in_order=False)
         out = np.empty((matrix.shape[0], self.n_components), np.float32)
         sparse = checks.is_sparse(matrix)
-        if not sparse and matrix.dtype == np.float32 and matrix.flags.c_contiguous:
+        if checks.is_packed(matrix):
             self._transform_floats(matrix, 0, out)
         else:
             for first, chunk in checks.chunks(matrix, sparse):

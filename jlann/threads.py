@@ -1,11 +1,14 @@
 """Hands slices of work to threads. Kernels release the GIL, so plain threads use every core."""
 
+import _thread
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from jlann import progress
 from jlann.checks import check_count
+
+Worker = Callable[[int, int], object]
 
 
 def thread_count(threads: int | None) -> int:
@@ -16,48 +19,70 @@ def thread_count(threads: int | None) -> int:
     return min(check_count("threads", threads), 8 * (usable or 1))
 
 
+def _slices(count: int, size: int, threads: int, tapers: bool) -> Iterator[tuple[int, int]]:
+    start = 0
+    while start < count:
+        share = max((count - start) // (2 * threads), size // 32, 1)
+        stop = min(start + (min(size, share) if tapers and threads > 1 else size), count)
+        yield start, stop
+        start = stop
+
+
 def run_slices(
-    new_worker: Callable[[], Callable[[int, int], object]],
+    new_worker: Callable[[], Worker],
     count: int,
     size: int,
     threads: int,
     stage: str | None = None,
+    tapers: bool = False,
 ) -> None:
     """Call `worker(start, stop)` on slices of `range(count)`, with one worker for each thread.
 
-    Threads live for one call, so a forked child inherits none. The caller works too, and so
-    notices Ctrl-C after any slice.
+    If the work `tapers`, its last slices are smaller, so that the threads end together. Of several
+    errors, the earliest slice's is raised. Threads work for one call, so a forked child inherits
+    none. The caller works too, and so notices Ctrl-C after any slice.
     """
-    starts = iter(range(0, count, size))
-    lock = threading.Lock()
-    failures: list[BaseException] = []
+    threads = min(threads, -(-count // (max(size // 8, 1) if tapers else size)))
+    slices, handing_out = _slices(count, size, threads, tapers), threading.Lock()
+    failures: dict[int, BaseException] = {}
 
     def work(reports: bool) -> None:
+        worker, start = None, -1
         try:
-            worker = new_worker()
             while not failures:
-                with lock:
-                    start = next(starts, None)
-                if start is None:
+                with handing_out:
+                    start, stop = next(slices, (count, count))
+                if start == count:
                     return
                 if stage and reports:
                     progress.report(stage, start, count)
-                worker(start, min(start + size, count))
+                worker = worker or new_worker()
+                worker(start, stop)
         except BaseException as error:
-            failures.append(error)
+            failures[start if isinstance(error, Exception) else -1] = error
 
-    others = []
+    def help_out(is_busy: _thread.LockType) -> None:
+        with is_busy:
+            work(False)
+
+    helpers = [threading.Lock() for _ in range(threads - 1)]
     try:
-        for _ in range(min(threads, -(-count // size)) - 1):
-            thread = threading.Thread(target=work, args=(False,), daemon=True)
-            thread.start()
-            others.append(thread)
+        for is_busy in helpers:
+            # Thread.start would wait for an idle core to wake, which can take a millisecond.
+            _thread.start_new_thread(help_out, (is_busy,))
         work(True)
     except BaseException as error:
-        failures.append(error)
-    for thread in others:
-        thread.join()
+        failures[-1] = error
+    for is_busy in helpers:
+        with is_busy:  # one that has not begun yet will find nothing left to do
+            pass
     if failures:
-        raise failures[0]
+        raise failures[min(failures)]
     if stage:
         progress.report(stage, count, count)
+
+
+def run_shares(worker: Worker, count: int, work: int, threads: int) -> None:
+    """Give each thread one share of `range(count)`, if the `work`, in bytes, is worth threads."""
+    shares = max(1, min(threads, work >> 20))
+    run_slices(lambda: worker, count, max(1, -(-count // shares)), shares)

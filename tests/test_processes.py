@@ -1,5 +1,6 @@
 import itertools
 import multiprocessing
+import _thread
 import os
 import shutil
 import signal
@@ -111,8 +112,8 @@ def test_results_depend_on_the_seed_and_not_on_the_threads(rows, settings):
 
 def test_one_thread_starts_no_other(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
-    started, start = [], threading.Thread.start
-    monkeypatch.setattr(threading.Thread, "start", lambda self: started.append(start(self)))
+    started, start = [], _thread.start_new_thread
+    monkeypatch.setattr(_thread, "start_new_thread", lambda *call: started.append(start(*call)))
     index, rows = Index(), blobs(3000, 8)
     index.add(rows, threads=1)
     index.search(rows, threads=1)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jlann.engine import calibration, lists, wear
-from jlann.engine.encoding import encode, new_entries
+from jlann.engine.encoding import encode
 from jlann.engine.ids import Ids
-from jlann.engine.memory import with_room
+from jlann.engine.memory import mapping_of, with_room
 from jlann.engine.model import Sample, draw_sample, fit_model
 from jlann.engine.settings import SMALL, Settings
 from jlann.engine.snapshot import Parts, Snapshot, Wear
@@ -37,7 +37,7 @@ def _investigate(
         return None  # it re-ranks by the lemma's own bound
     if sample is None:
         random = np.random.default_rng([3, parts.settings.seed])
-        sample = draw_sample(parts.store, snapshot.present(), random)
+        sample = draw_sample(parts.store, snapshot.present(), random, threads)
     # Each costs a sweep, and through a lossy projection much re-ranking, so then take fewer.
     is_costly = parts.model.lossy or snapshot.count * parts.model.space.width > 10**8
     rows = sample.stand_ins(calibration.SAMPLE_SIZE * (3 if is_costly else 5) // 5)
@@ -47,7 +47,7 @@ def _investigate(
 def _concluded(snapshot: Snapshot, findings: calibration.Findings | None, threads: int) -> Snapshot:
     parts = snapshot.parts
     sizes = lists.list_sizes(parts.lists)
-    result = calibration.conclude(findings, sizes, threads) if findings else None
+    result = findings and calibration.conclude(findings, sizes, parts.model.refines, threads)
     return snapshot.but(replace(parts, calibration=result), snapshot.wear._replace(changed=0))
 
 
@@ -61,7 +61,9 @@ def _minding_newcomers(snapshot: Snapshot, count: int, threads: int) -> Snapshot
     if whole is None or parts.queries is not None or not 25 <= count < 0.9 * snapshot.count:
         return snapshot
     rows = np.arange(snapshot.count - count, snapshot.count, dtype=np.int32)
-    sample = draw_sample(parts.store, rows, np.random.default_rng([3, parts.settings.seed]))
+    sample = draw_sample(
+        parts.store, rows, np.random.default_rng([3, parts.settings.seed]), threads
+    )
     findings = _investigate(snapshot, sample, threads)
     recent = _concluded(snapshot, findings, threads).parts.calibration or whole
     efforts, caution = np.maximum(whole.efforts, recent.efforts), max(whole.caution, recent.caution)
@@ -91,16 +93,15 @@ def build(
         projection = Projection(dim, size, kind=kind, seed=settings.seed)
     model, sample = fit_model(settings, store, count, projection, threads)
     width, cells = model.space.width, model.centres.count
-    points = np.zeros((0, width + 1), np.float32)
-    if model.bits == 32:
-        points = with_room(points, 0, count)
-    entries = new_entries(count, width, model.code_bits, model.copies, points)
+    details = np.zeros((0, model.detail_words), np.float32)
+    details = with_room(details, 0, count, from_file=mapping_of(store.values) is not None)
+    entries = model.new_entries(count, details)
     encode(model.space, model.centres, store.rows, count, entries, threads, "Encoding")
     model = model.with_biases(entries)
     kept = store if settings.store else empty_store(dim, sparse)
-    cell_lists = lists.filled(entries, count, cells, width, model.lossy)
+    cell_lists = lists.filled(entries, count, cells, width, model.lossy, threads)
     queries = earlier.queries if earlier else None
-    parts = Parts(settings, model, cell_lists, kept, points, ids, queries=queries)
+    parts = Parts(settings, model, cell_lists, kept, details, ids, queries=queries)
     snapshot = Snapshot(parts, count, 0, next_id, Wear())
 
     findings = _investigate(snapshot, sample, threads)
@@ -111,7 +112,7 @@ def build(
         cost_at_home = at_home.scan_cost(np.bincount(homes, minlength=cells))
         if findings.scan_cost(lists.list_sizes(cell_lists)) > 0.85 * cost_at_home:
             cell_lists = lists.filled(
-                _home_entries(entries, count), count, cells, width, model.lossy
+                _home_entries(entries, count), count, cells, width, model.lossy, threads
             )
             parts, findings = (
                 replace(parts, model=replace(model, copies=1), lists=cell_lists),

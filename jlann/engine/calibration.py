@@ -12,6 +12,7 @@ import numpy as np
 
 from jlann.checks import Matrix
 from jlann.engine import lists, tails
+from jlann.engine.filters import NO_ROWS
 from jlann.engine.plan import DEPTHS, FIRST_CELLS, MISSES, Calibration, Effort
 from jlann.engine.searching import run_plan
 from jlann.engine.snapshot import Snapshot
@@ -23,7 +24,9 @@ from jlann.threads import run_slices
 
 SAMPLE_SIZE = 1000
 CAUTIONS = (0.5, 1.0, 1.5, 2.0, 3.0)
-_CELL_SHARE = 0.78  # of the misses allowed, that may lie in cells that are not scanned
+# Of the misses allowed, the share that may lie in cells that are not scanned. The rest fall to
+# re-ranking, which needs fewer where fine codes make it cheap.
+_CELL_SHARE, _CELL_SHARE_IF_REFINED = 0.78, 0.9
 _RESOLUTION = 1 + 2**-9  # the search finds its cut-off only to within this factor
 _SLICE = 64  # queries
 _CELL_COST = 25  # visiting a cell takes about as long as scanning this many entries
@@ -96,7 +99,8 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
     estimates, margins = np.zeros((2, *places.shape), np.float32)
     key_maps = np.zeros((count, 2), np.float32)
     cell_reaches = np.zeros((min(count, 2 * _SLICE), n_cells), np.float32)
-    cautions = np.array(CAUTIONS, np.float32)[:, None, None]
+    cautions = np.array(CAUTIONS, np.float32)[:, None, None, None]
+    explaining, sets = Plan(explains=True), {"only": NO_ROWS, "exclude": NO_ROWS}
 
     def new_worker() -> Callable[[int, int], None]:
         probe = new_probe(parts.stored, rows_of(queries[:1]), 1)
@@ -115,23 +119,23 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
                 margins=margins[some],
                 keys=key_maps[some],
             )
-            job = Job(plan=Plan(explains=True), k=1, queries=rows_of(queries[some]), evidence=out)
+            job = Job(plan=explaining, k=1, queries=rows_of(queries[some]), evidence=out, **sets)
             for at in range(stop - start):
                 search.run(parts.stored, snapshot.rows, 0, job, probe, 1, at, at + 1)
-            scores = gaps + model.biases[:n_cells]
-            for at, ordered in enumerate(np.sort(scores)):
-                query, held = start + at, cells[start + at]
-                unit = (float(gaps[at, scores[at].argmin()]) + 1e-30) / STEEPNESS
-                # The search passes over a cell whose guess is too high, whatever its score.
-                seen = np.maximum(
-                    scores[at, held], guesses[at, held] - cautions * deviations[at, held]
-                )
-                ranks[:, query] = rank = np.searchsorted(ordered, seen, "right")
-                with np.errstate(all="ignore"):
-                    reaches[:, query] = np.log(rank) + (seen - ordered[0]) / unit
-                    if query < len(cell_reaches):
-                        rank = np.searchsorted(ordered, scores[at], "right")
-                        cell_reaches[query] = np.log(rank) + (scores[at] - ordered[0]) / unit
+            scores, each = gaps + model.biases[:n_cells], np.arange(stop - start)
+            ordered, held = np.sort(scores), (each[:, None, None], cells[some])
+            units = (gaps[each, scores.argmin(axis=1)] + 1e-30) / STEEPNESS
+            # The search passes over a cell whose guess is too high, whatever its score.
+            seen = np.maximum(scores[held], guesses[held] - cautions * deviations[held])
+            for at in each:
+                ranks[:, start + at] = ordered[at].searchsorted(seen[:, at], "right")
+            with np.errstate(all="ignore"):
+                lags = (seen - ordered[:, :1, None]) / units[:, None, None]
+                reaches[:, some] = np.log(ranks[:, some]) + lags
+                for at in range(len(cell_reaches[some])):
+                    rank = ordered[at].searchsorted(ordered[at], "right")
+                    lags = (ordered[at] - ordered[at, 0]) / units[at]
+                    cell_reaches[start + at, scores[at].argsort()] = np.log(rank) + lags
 
         return worker
 
@@ -158,7 +162,8 @@ def _deviations_needed(findings: Findings, k: int) -> np.ndarray:
         )
 
 
-def conclude(findings: Findings, sizes: np.ndarray, threads: int) -> Calibration:
+def conclude(findings: Findings, sizes: np.ndarray, refines: bool, threads: int) -> Calibration:
+    cell_share = _CELL_SHARE_IF_REFINED if refines else _CELL_SHARE
     costs = [findings.scan_cost(sizes, caution) for caution in range(len(CAUTIONS))]
     # Caution costs centres to measure, so take the least that adds little scanning.
     caution = next(at for at, cost in enumerate(costs) if cost <= 1.15 * costs[-1])
@@ -170,16 +175,20 @@ def conclude(findings: Findings, sizes: np.ndarray, threads: int) -> Calibration
         k = DEPTHS[at]
         is_known = findings.rows[:, :k] >= 0
         needs, ranks = findings.ordered(reaches, k), findings.ordered(findings.ranks[caution], k)
-        deviations, near = _deviations_needed(findings, k), np.ascontiguousarray(reaches[:, :k])
+        # With the copy as the first index, and in one piece, NumPy is several times quicker.
+        deviations, near = (
+            np.moveaxis(each, -1, 0).copy()
+            for each in (_deviations_needed(findings, k), reaches[:, :k])
+        )
         for effort, miss in zip(efforts[at], MISSES):
-            reach = _quantile(needs, _CELL_SHARE * miss)
+            reach = _quantile(needs, cell_share * miss)
             expected = np.searchsorted(cell_reaches, reach, "right") / len(findings.cell_reaches)
             # Re-ranking may miss whatever the cells leave of the allowance.
-            margins = _least(np.where(near <= reach, deviations, np.inf))
+            margins = np.where(near <= reach, deviations, np.inf).min(axis=0)
             margin = max(_quantile(np.sort(margins[is_known]), miss), 0.25)
             missed = ((margins > margin) & is_known).mean(axis=1)
             clustering = min(missed.var() / (miss * (1 - miss)), 1)
-            probes = _quantile(ranks, _CELL_SHARE * miss)
+            probes = _quantile(ranks, cell_share * miss)
             effort[:] = Effort(reach * _RESOLUTION, expected, probes, margin, clustering)
 
     run_slices(lambda: at_depth, len(DEPTHS), 1, threads)

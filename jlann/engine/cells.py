@@ -4,6 +4,8 @@ Points find their centres through the same quick routing as queries, so a round 
 microseconds a point and needs no BLAS.
 """
 
+from functools import partial
+
 import numpy as np
 
 from jlann import progress
@@ -15,6 +17,7 @@ from jlann.kernels.project import HADAMARD, Map
 from jlann.kernels.route import Centres
 from jlann.kernels.rows import L2, Rows, dense_rows
 from jlann.kernels.space import Space
+from jlann.threads import run_shares
 
 # For each round, the share of the centres in use and the points for each. Early rounds only rough
 # the cells out. A round costs in proportion to the square of its centres, so many start as fewer.
@@ -39,7 +42,7 @@ def as_centres(means: np.ndarray, exact: bool, threads: int) -> Centres:
     space = Space(metric=L2, scale=1, mean=zeros, linear=unchanged, width=width)
     entries = new_entries(count, width, bits=1, copies=1)
     encode(space, Centres(count=1, floats=zeros), dense_rows(rounded), count, entries, threads)
-    blocks = lists.filled(entries, count, 1, width, lossy=False).blocks
+    blocks = lists.filled(entries, count, 1, width, False, 1).blocks
     return Centres(count=count, levels=levels, steps=steps, blocks=blocks)
 
 
@@ -65,13 +68,13 @@ def _rebalance(
     weights = np.minimum(residuals, np.quantile(residuals, 0.99)).astype(np.float64)
     loads = np.bincount(cells, weights + weights.mean() / 4, count)
     idle = np.flatnonzero(loads <= 0.35 * loads.mean())
-    order = random.permutation(len(cells))
-    order = order[np.argsort(cells[order], kind="stable")]
+    order = random.permutation(np.flatnonzero(loads[cells] > loads.mean()))
+    order = order[np.sort(cells[order].astype(np.int64) << 32 | np.arange(len(order))) & 2**32 - 1]
     # A cell claims its j-th new centre with priority load / j.
     ranks = 1 + np.arange(len(order)) - np.searchsorted(cells[order], cells[order])
     priorities = loads[cells[order]] / ranks
-    best = np.argsort(-priorities, kind="stable")[: len(idle)]
-    points = order[best[priorities[best] > loads.mean()]]
+    claims = np.flatnonzero(priorities > loads.mean())
+    points = order[claims[np.argsort(-priorities[claims], kind="stable")[: len(idle)]]]
     return idle[: len(points)], points
 
 
@@ -102,7 +105,8 @@ def fit_centres(
         homes, residuals = [], []
         for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):
             entries = _placed(space, centres, rows, picks, threads)
-            add_to_sums(entries.points, entries.cells, width + 1, sums)
+            add = partial(add_to_sums, entries.points, entries.cells, width + 1, sums)
+            run_shares(add, len(moving), entries.points.nbytes, threads)
             homes.append(entries.cells)
             residuals.append(entries.factors[RESIDUAL::FACTORS])
         cells = np.concatenate(homes)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jlann.kernels.build import FACTORS, Encoder, Entries, encode_rows
+from jlann.kernels.dots import new_rounded
+from jlann.kernels.fine import FineCodes, as_fine_codes
 from jlann.kernels.route import Centres, floats, new_router
 from jlann.kernels.rows import Rows
 from jlann.kernels.space import Space
@@ -18,12 +20,14 @@ def new_entries(
     copies: int,
     points: np.ndarray | None = None,
     picks: np.ndarray | None = None,
+    fine: np.ndarray | None = None,
 ) -> Entries:
     return Entries(
         picks=picks,
         bits=bits,
         copies=copies,
         points=points,
+        fine=FineCodes() if fine is None else as_fine_codes(fine),
         cells=np.empty(count * copies, np.int32),
         codes=np.empty(count * copies * width * bits // 8, np.uint8),
         factors=np.empty(count * copies * FACTORS, np.float32),
@@ -39,6 +43,7 @@ def new_encoder(space: Space, centres: Centres, rows: Rows) -> Encoder:
         costs=floats(centres.count + 1),
         centre=floats(space.width),
         residual=floats(space.width),
+        rounded=new_rounded(space.width),
         levels=np.zeros(space.width, np.uint8),
     )
 
@@ -58,5 +63,5 @@ def encode(
         return lambda start, stop: encode_rows.run(encoder, rows, first, start, stop, out)
 
     work = len(space.linear.matrix) + len(centres.floats) + 64 * space.width
-    run_slices(new_worker, count, min(256, max(1, 2**26 // work)), threads, stage)
+    run_slices(new_worker, count, min(2048, max(1, 2**27 // work)), threads, stage, tapers=True)
     return out

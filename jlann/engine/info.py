@@ -16,7 +16,7 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
     codes = model = ids = originals = 0
     if snapshot:
         parts, rows = snapshot.parts, snapshot.rows
-        codes = lists.used_pool(parts.lists).nbytes + parts.points[:rows].nbytes
+        codes = lists.used_pool(parts.lists).nbytes + parts.details[:rows].nbytes
         model = sum(array.nbytes for array in model_arrays(parts).values())
         model += 32 * parts.model.centres.count
         ids = parts.ids.size(rows)

@@ -8,6 +8,7 @@ from jlann.kernels.codes import LIFT, ROW, Blocks, aligned
 from jlann.kernels.lanes import LANES
 from jlann.kernels.lists import SIZE_MASK, Lists
 from jlann.kernels.scan import LINE
+from jlann.threads import run_shares
 
 
 def block_shape(width: int, bits: int, lossy: bool) -> tuple[int, int]:
@@ -82,15 +83,22 @@ def repacked(lists: Lists, renumbered: np.ndarray, extra: np.ndarray | int, slac
 
 def appended(lists: Lists, entries: Entries, first_row: int, count: int) -> Lists:
     """Append in place where the pool has room, and else to a larger copy."""
-    if kernels.append_entries.run(lists, entries, first_row, count):
+    if kernels.append_entries.run(lists, entries, first_row, count, 0, len(lists.spans)):
         return lists
     extra = np.bincount(entries.cells[: count * entries.copies], minlength=len(lists.spans))
     lists = repacked(lists, np.arange(first_row, dtype=np.int32), extra, slack=0.1)
-    kernels.append_entries.run(lists, entries, first_row, count)
+    kernels.append_entries.run(lists, entries, first_row, count, 0, len(lists.spans))
     return lists
 
 
-def filled(entries: Entries, count: int, cells: int, width: int, lossy: bool) -> Lists:
+def filled(
+    entries: Entries, count: int, cells: int, width: int, lossy: bool, threads: int
+) -> Lists:
     sizes = np.bincount(entries.cells, minlength=cells)
     lists = new_lists(sizes, entries.bits, *block_shape(width, entries.bits, lossy))
-    return appended(lists, entries, 0, count)
+
+    def fill(low: int, high: int) -> None:
+        kernels.append_entries.run(lists, entries, 0, count, low, high)
+
+    run_shares(fill, cells, entries.codes.nbytes, threads)
+    return lists

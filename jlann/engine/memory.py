@@ -95,4 +95,4 @@ def gathered(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _chunk_rows(array: np.ndarray) -> int:
-    return max(1, CHUNK_BYTES // (array.itemsize * math.prod(array.shape[1:])))
+    return max(1, CHUNK_BYTES // max(1, array.itemsize * math.prod(array.shape[1:])))

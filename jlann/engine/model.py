@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann.engine.cells import fit_centres
+from jlann.engine.encoding import new_entries
 from jlann.engine.settings import HAAR_KINDS, METRICS, Settings
 from jlann.engine.store import SparseStore, Store
 from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries, survey
+from jlann.kernels.fine import record_words
 from jlann.kernels.route import Centres
-from jlann.kernels.rows import COSINE, IP, new_vector, padded
+from jlann.kernels.rows import COSINE, FLOATS, IP, new_vector, padded
 from jlann.kernels.space import Space
 from jlann.projection import Projection, random_signs
+from jlann.threads import run_slices
 
 _HELD_OUT = 8  # one row in this many is kept from k-means, so that it can stand in for a query
 _SURVEYED = 16_384  # rows, or more if the cells need them
@@ -29,6 +32,19 @@ class Model:
     sparse: bool
     bits: int  # 32 means float points, screened by 8-bit codes
     copies: int  # cells that hold each row
+    refines: bool  # each row has a fine code too
+
+    @property
+    def detail_words(self) -> int:
+        """The size of what is kept by row beside the original: a point, a fine code or nothing."""
+        if self.bits == 32:
+            return self.space.width + 1
+        return record_words(self.space.width) if self.refines else 0
+
+    def new_entries(self, count: int, details: np.ndarray) -> Entries:
+        """Room to encode rows. Their details will be written to the given array."""
+        points, fine = details if self.bits == 32 else None, details if self.refines else None
+        return new_entries(count, self.space.width, self.code_bits, self.copies, points, fine=fine)
 
     @property
     def code_bits(self) -> int:
@@ -88,15 +104,19 @@ class Sample(NamedTuple):
 
 
 def draw_sample(
-    store: Store, rows: np.ndarray, random: np.random.Generator, count: int = 0
+    store: Store, rows: np.ndarray, random: np.random.Generator, threads: int, count: int = 0
 ) -> Sample:
     picks = random.permutation(rows)[: max(count, _SURVEYED)]
     order = np.argsort(picks)  # reading in order is kinder to a disk
     squares, prints = np.empty(len(picks)), np.empty(len(picks), np.int64)
-    for part in np.array_split(order, -(-len(order) // _SURVEYED)):
-        some_squares, some_prints = squares[part], prints[part]
+
+    def look(start: int, stop: int) -> None:
+        part = order[start:stop]
+        some_squares, some_prints = np.empty(len(part)), np.empty(len(part), np.int64)
         survey(store.rows, picks[part], new_vector(store.rows), some_squares, some_prints)
         squares[part], prints[part] = some_squares, some_prints
+
+    run_slices(lambda: look, len(picks), 4096, threads)
     return Sample(picks, squares, prints)
 
 
@@ -123,7 +143,7 @@ def fit_model(
     """Fit a model to the first `count` stored rows, and return the sample that it drew."""
     random = np.random.default_rng([1, settings.seed])
     kind, cells = projection.kind, settings.choose_cells(count, projection.kind)
-    sample = draw_sample(store, np.arange(count, dtype=np.int32), random, 100 * cells)
+    sample = draw_sample(store, np.arange(count, dtype=np.int32), random, threads, 100 * cells)
     scale, mean = _scale_and_mean(store, sample, METRICS.index(settings.metric))
     width, bits = padded(projection.n_components, 32), settings.choose_bits()
     is_even = width == projection.n_components and kind in ("hadamard", *HAAR_KINDS)
@@ -143,6 +163,9 @@ def fit_model(
         and bool(settings.store)
         and not exact
     )
+    # Fine codes pay only where they are several times shorter than the originals.
+    is_long = store.rows.form == FLOATS and store.rows.dim >= 6 * record_words(width)
+    refines = is_long and bits == 1 and bool(settings.store) and not is_lossy(projection)
     biases = np.zeros(padded(cells), np.float32)
     sparse = isinstance(store, SparseStore)
-    return Model(projection, space, centres, biases, sparse, bits, 1 + may_spill), sample
+    return Model(projection, space, centres, biases, sparse, bits, 1 + may_spill, refines), sample

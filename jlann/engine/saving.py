@@ -4,7 +4,7 @@ Whatever a kernel would trust is checked on the way in, since checksums only cat
 """
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -53,9 +53,13 @@ def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
         arrays["efforts"] = parts.calibration.efforts
     if parts.queries is not None:
         count = parts.queries.shape[0]
-        sample = empty_store(parts.dim, model.sparse).appended(0, parts.queries, np.float32)
+        sample = empty_store(parts.dim, model.sparse).appended(0, parts.queries, np.float32, 1)
         arrays |= _within("queries", sample.arrays(count))
     return arrays
+
+
+def _details_name(model: Model) -> str:
+    return "points" if model.bits == 32 else "fine"
 
 
 def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
@@ -73,8 +77,8 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.calibration:
         answers = renumbered.take(parts.calibration.answers, mode="clip")
         arrays["answers"] = answers[answers >= 0]
-    if parts.model.bits == 32:
-        arrays["points"] = Selection(parts.points, present)
+    if parts.model.detail_words:
+        arrays[_details_name(parts.model)] = Selection(parts.details, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
         arrays["originals.values"] = Selection(parts.store.values, present)
     elif parts.settings.store:
@@ -99,6 +103,7 @@ def write_index(file: BinaryIO, settings: Settings, snapshot: Snapshot | None) -
         "bits": model.bits,
         "cells": model.centres.count,
         "copies": model.copies,
+        "thinned": bool(snapshot.removed) or parts.was_thinned,
         "scale": model.space.scale,
         "caution": calibration and calibration.caution,
         "sample_size": calibration and calibration.sample_size,
@@ -184,7 +189,8 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
     if not np.isfinite(biases).all():
         raise ValueError("its array 'biases' has a value out of range")
     bits = checks.check_choice("bits", read.state["bits"], BITS)
-    return Model(projection, space, centres, biases, sparse, bits, read.count("copies", 1, 2))
+    copies, refines = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
+    return Model(projection, space, centres, biases, sparse, bits, copies, refines)
 
 
 def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
@@ -225,9 +231,9 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     store = empty_store(model.projection.dim, model.sparse)
     if settings.store:
         store = _read_store(read, "originals", model, count, settings.store)
-    points = np.zeros((0, model.space.width + 1), np.float32)
-    if model.bits == 32:
-        points = read.array("points", "float32", count, model.space.width + 1)
+    details = np.zeros((count, 0), np.float32)
+    if model.detail_words:
+        details = read.array(_details_name(model), "float32", count, model.detail_words)
     names = calibration = queries = None
     if "names.text" in read.arrays:
         names = Names(
@@ -245,8 +251,9 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
         )
     cell_lists = _read_lists(read, model, count)
     parts = Parts(
-        settings, model, cell_lists, store, points, ids, calibration, queries, contents.verify
+        settings, model, cell_lists, store, details, ids, calibration, queries, contents.verify
     )
+    parts = replace(parts, was_thinned=read.state.get("thinned") is True)
     wear = Wear(**{name: _check_size(name, value) for name, value in read.state["wear"].items()})
     return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), wear)
 

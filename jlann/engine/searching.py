@@ -10,6 +10,7 @@ import numpy as np
 from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.filters import NO_ROWS, as_row_sets
+from jlann.engine.ordering import batch_order
 from jlann.engine.plan import Request, make_plan
 from jlann.engine.settings import SMALL
 from jlann.engine.snapshot import Parts, Snapshot
@@ -132,10 +133,11 @@ def run_plan(
     as_rows: bool = False,
     stage: str = "Searching",
 ) -> Answer:
-    """Answer checked float32 queries, which are sparse if the index is."""
+    """Answer float32 queries, which are sparse if the index is. The kernel finds any not finite."""
     parts, count = snapshot.parts, queries.shape[0]
     keys, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
     if not keys.size:
+        checks.as_floats(queries, "queries")
         return keys, distances
     job = Job(
         plan=plan,
@@ -143,6 +145,7 @@ def run_plan(
         depth=depth,
         radius=radius,
         queries=rows_of(queries),
+        order=batch_order(parts, plan, queries, k, threads),
         only=only,
         exclude=exclude,
         few=_few(parts, snapshot.count),
@@ -167,9 +170,17 @@ def run_plan(
                 group = new_probe(parts.stored, job.queries, k, group)
         borrowed.append(group)
         arguments = parts.stored, snapshot.rows, snapshot.removed, job, group, size
-        return lambda start, stop: kernel.run(*arguments, start, stop)
 
-    run_slices(new_worker, count, size if is_long else max(1, 2048 // (k + 54)), threads, stage)
+        def worker(start: int, stop: int) -> None:
+            if kernel.run(*arguments, start, stop) >= 0:
+                checks.as_floats(queries, "queries")  # which names the first such row
+
+        return worker
+
+    if is_long:
+        run_slices(new_worker, count, size, threads, stage)
+    else:
+        run_slices(new_worker, count, max(1, 2**14 // (k + 54)), threads, stage, tapers=True)
     pool.extend(borrowed)
     return keys, distances
 

@@ -18,6 +18,7 @@ from jlann.engine.model import Model
 from jlann.engine.plan import Calibration
 from jlann.engine.settings import Settings
 from jlann.engine.store import Store
+from jlann.kernels.fine import FineCodes, as_fine_codes
 from jlann.kernels.lists import Lists
 from jlann.kernels.query import Stored
 
@@ -30,11 +31,14 @@ class Parts:
     model: Model
     lists: Lists
     store: Store  # empty under store=None
-    points: np.ndarray  # empty unless there are 32 bits
+    details: np.ndarray  # for each row, its point under 32 bits, or its fine code, or nothing
     ids: Ids
     calibration: Calibration | None = None
     queries: Matrix | None = None  # the caller's calibration sample
     verify: Callable[[], None] | None = None  # checks a mapped file's checksums
+    # Removed rows were left out of the file that this came from. They would sway a scan in bulk,
+    # so an index that has them takes candidates one by one, and its copy must too, to answer alike.
+    was_thinned: bool = False
     # Room for kernels to work in, kept between calls. Whoever takes from a list puts back.
     spare: dict[Any, list[Any]] = field(default_factory=dict, init=False)
 
@@ -46,9 +50,11 @@ class Parts:
             biases=self.model.biases,
             lists=self.lists,
             originals=self.store.rows,
-            points=self.points,
+            points=self.details if self.model.bits == 32 else None,
+            fine=as_fine_codes(self.details) if self.model.refines else FineCodes(),
             keys=self.ids.keys,
             removals=self.ids.removals,
+            was_thinned=self.was_thinned,
         )
 
     @cached_property

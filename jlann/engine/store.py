@@ -4,24 +4,50 @@ A store's arrays have spare room at the end. Appending writes there, which earli
 read, and returns a new store only when the arrays had to move.
 """
 
+from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
 
-from jlann import checks, progress
+from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.memory import gathered, mapping_of, with_room
 from jlann.errors import FormatError
 from jlann.kernels.rows import SPARSE, Rows, dense_rows
+from jlann.threads import run_slices
+
+_SLICE_VALUES = 2**21  # several huge pages, so that two threads seldom wait for the same one
 
 
-def _as_bytes(values: np.ndarray) -> np.ndarray | None:
-    """The values as bytes, if that loses nothing."""
-    if values.dtype == np.uint8:
-        return values
+class _NotBytesError(Exception):
+    pass
+
+
+def _as_bytes(rows: np.ndarray) -> np.ndarray:
+    if rows.dtype == np.uint8:
+        return rows
     with np.errstate(invalid="ignore"):
-        narrow = values.astype(np.uint8)
-    return narrow if (narrow == values).all() else None
+        narrow = rows.astype(np.uint8)
+    if not (narrow == rows).all():
+        raise _NotBytesError
+    return narrow
+
+
+def _copy_rows(matrix: Matrix, out: np.ndarray, threads: int) -> None:
+    def copy(start: int, stop: int) -> None:
+        for first, chunk in checks.chunks(matrix[start:stop], sparse=False):
+            at = start + first
+            out[at : at + len(chunk)] = (
+                _as_bytes(chunk)
+                if out.dtype == np.uint8
+                else checks.as_floats(chunk, "vectors", at, out.dtype.type)
+            )
+
+    count, size = matrix.shape[0], max(1, _SLICE_VALUES // matrix.shape[1])
+    if count <= size:
+        copy(0, count)
+    else:
+        run_slices(lambda: copy, count, size, threads, "Storing vectors")
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -42,19 +68,18 @@ class DenseStore:
         self.values = values
         self.rows = dense_rows(values)
 
-    def appended(self, used: int, matrix: Matrix, dtype: type) -> "DenseStore":
+    def appended(self, used: int, matrix: Matrix, dtype: type, threads: int) -> "DenseStore":
         values, count = self.values, matrix.shape[0]
         from_file = count > 1 and mapping_of(matrix) is not None
-        for first, chunk in checks.chunks(matrix, sparse=False):
-            if first:
-                progress.report("Storing vectors", first, count)
-            rows = _as_bytes(chunk) if values.dtype == np.uint8 else None
-            if rows is None:
-                rows = checks.as_floats(chunk, "vectors", first, dtype)
-            if first == 0 or rows.dtype != values.dtype:
-                wider = None if rows.dtype == values.dtype else dtype
-                values = with_room(values, used + first, used + count, wider, from_file)
-            values[used + first : used + first + len(rows)] = rows
+        if values.dtype == np.uint8:
+            with suppress(_NotBytesError):
+                _copy_rows(matrix[:8], np.empty((8, matrix.shape[1]), np.uint8), 1)  # a first look
+                narrow = with_room(values, used, used + count, None, from_file)
+                _copy_rows(matrix, narrow[used:], threads)
+                return self if narrow is values else DenseStore(narrow)
+        wider = None if values.dtype == dtype else dtype
+        values = with_room(values, used, used + count, wider, from_file)
+        _copy_rows(matrix, values[used:], threads)
         return self if values is self.values else DenseStore(values)
 
     def take(self, rows: np.ndarray) -> Matrix:
@@ -83,7 +108,7 @@ class SparseStore:
         self.values, self.columns, self.starts = values, columns, starts
         self.rows = Rows(form=SPARSE, dim=dim, floats=values, columns=columns, starts=starts)
 
-    def appended(self, used: int, matrix: Matrix, dtype: type) -> "SparseStore":
+    def appended(self, used: int, matrix: Matrix, dtype: type, threads: int) -> "SparseStore":
         values, columns = self.values, self.columns
         starts = with_room(self.starts, used + 1, used + 1 + matrix.shape[0])
         for first, chunk in checks.chunks(matrix, sparse=True):

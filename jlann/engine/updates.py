@@ -8,7 +8,7 @@ import numpy as np
 from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine import building, lists, wear
-from jlann.engine.encoding import encode, new_encoder, new_entries
+from jlann.engine.encoding import encode, new_encoder
 from jlann.engine.ids import Ids, Names, as_ids
 from jlann.engine.memory import gathered, with_room
 from jlann.engine.settings import SMALL, Settings
@@ -47,8 +47,9 @@ def _compacted(snapshot: Snapshot) -> Snapshot:
         parts,
         lists=lists.repacked(parts.lists, renumbering(snapshot, present), 0, slack=0),
         store=parts.store.keeping(present) if parts.settings.store else parts.store,
-        points=gathered(parts.points, present) if parts.model.bits == 32 else parts.points,
+        details=gathered(parts.details, present) if parts.model.detail_words else parts.details,
         ids=parts.ids.keeping(present),
+        was_thinned=False,
     )
     return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.wear)
 
@@ -126,8 +127,7 @@ def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -
     model = parts.model
     pool = parts.pool("encoder") if count == 1 else []
     if not pool:
-        points = np.empty((count if model.bits == 32 else 0, model.space.width + 1), np.float32)
-        entries = new_entries(count, model.space.width, model.code_bits, model.copies, points)
+        entries = model.new_entries(count, np.empty((count, model.detail_words), np.float32))
         if count > 1:
             return encode(
                 model.space, model.centres, source, count, entries, threads, "Encoding", first
@@ -181,7 +181,7 @@ def added(
         snapshot.parts.store if snapshot else empty_store(matrix.shape[1], checks.is_sparse(matrix))
     )
     first = rows if settings.store else 0  # store=None holds rows only to encode them
-    store = store.appended(first, matrix, dtype)
+    store = store.appended(first, matrix, dtype, threads)
     if base is None or not rows:
         new_ids, earlier = Ids.of(keys.copy(), names), base.parts if base else None
         return _first_build(settings, store, new_ids, count, displaced, next_id, earlier, threads)
@@ -201,12 +201,13 @@ def added(
         return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
 
     entries = _encoded(parts, store.rows, first, count, threads)
-    cell_lists, points = lists.appended(parts.lists, entries, rows, count), parts.points
-    if parts.model.bits == 32:
-        points = with_room(points, rows, rows + count)
-        points[rows : rows + count] = entries.points.reshape(count, -1)
-    if cell_lists is not parts.lists or points is not parts.points:
-        snapshot.parts = replace(parts, lists=cell_lists, points=points)
+    cell_lists, details = lists.appended(parts.lists, entries, rows, count), parts.details
+    if details.shape[1]:
+        details = with_room(details, rows, rows + count)
+        new = entries.fine.factors if parts.model.refines else entries.points
+        details[rows : rows + count] = new.reshape(count, -1)
+    if cell_lists is not parts.lists or details is not parts.details:
+        snapshot.parts = replace(parts, lists=cell_lists, details=details)
     snapshot.wear = wear.after_adding(base, entries, count, displaced)
     return _kept_up(snapshot, count + len(displaced), threads)
 

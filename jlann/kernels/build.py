@@ -3,12 +3,15 @@
 import numpy as np
 
 from jlann.kernels.codes import encode
+from jlann.kernels.dots import Rounded, round_point
+from jlann.kernels.fine import FineCodes, encode_fine
 from jlann.kernels.jit import Kernel, inner
 from jlann.kernels.lanes import LANES, load, spread, store, total
 from jlann.kernels.project import scramble
 from jlann.kernels.route import (
     Centres,
     Router,
+    centre_dot,
     centre_gap,
     guess_gaps,
     load_centre,
@@ -33,6 +36,7 @@ class Entries(Struct):
     cells: I32
     codes: U8
     factors: F32
+    fine: FineCodes
 
 
 class Encoder(Struct):
@@ -45,6 +49,7 @@ class Encoder(Struct):
     costs: F32
     centre: F32
     residual: F32
+    rounded: Rounded
     levels: U8
 
 
@@ -62,25 +67,26 @@ def _find_near(encoder: Encoder, wanted: int) -> int:
             cell = np.int64(router.picks.places[at])
             router.guesses[cell] = np.inf
             upcoming = router.picks.places[min(at + 2, found - 1)]
-            near[count], costs[count] = cell, centre_gap(centres, cell, router.point, upcoming)
+            near[count], costs[count] = cell, centre_gap(centres, cell, router, upcoming)
             best = min(best, costs[count])
             count += 1
 
 
 @inner
-def _charge_alignment(encoder: Encoder, count: int, square: float) -> None:
+def _charge_alignment(encoder: Encoder, count: int) -> None:
     """Make a cell costlier the more its residual lines up with the one just encoded.
 
     A query that is served badly by one residual is then served well by the next. This is the
     rule of SOAR (Sun, Simcha, Dopson, Guo and Kumar, 2023).
     """
-    point, residual = encoder.router.point, encoder.residual
+    point, residual, dots = encoder.router.point, encoder.rounded, spread(0.0)
+    round_point(encoder.residual, residual)
+    for at in range(0, len(point), LANES):
+        dots = dots + load(point, at) * load(encoder.residual, at)
     for at in range(count):
-        dots, cell = spread(0.0), np.int64(encoder.near[at])
-        for dim in range(0, len(point), LANES):
-            gap = load(point, dim) - load_centre(encoder.centres, cell, len(point), dim)
-            dots = dots + gap * load(residual, dim)
-        encoder.costs[at] += _ALIGNMENT_COST * total(dots) ** 2 / max(square, 1e-30)
+        cell = np.int64(encoder.near[at])
+        along = total(dots) - centre_dot(encoder.centres, cell, residual, cell)
+        encoder.costs[at] += _ALIGNMENT_COST * along**2 / max(residual.square, 1e-30)
 
 
 @Kernel
@@ -114,8 +120,11 @@ def encode_rows(
                 store(encoder.centre, at, centre)
                 store(encoder.residual, at, residual)
                 squares = squares + residual * residual
-            if copy + 1 < out.copies:
-                _charge_alignment(encoder, count, total(squares))
+            if copy + 1 < out.copies and len(encoder.centres.levels):
+                _charge_alignment(encoder, count)
+            if copy == 0 and out.fine.stride:
+                residuals, levels = encoder.residual, encoder.levels
+                encode_fine(out.fine, item, residuals, encoder.centre, cell, lift, levels)
             factors = out.factors[entry * FACTORS :]
             factors[RESIDUAL], factors[ENTRY_LIFT] = total(squares), lift
             if size:
@@ -127,11 +136,11 @@ def encode_rows(
 
 
 @Kernel
-def add_to_sums(points: F32, cells: I32, stride: int, sums: F32) -> None:
-    """Add each point to the sum of its cell."""
+def add_to_sums(points: F32, cells: I32, stride: int, sums: F32, low: int, high: int) -> None:
+    """Add each point to the sum of its cell, for cells `low` to `high`."""
     for item in range(len(cells)):
         point, target = points[item * stride :], sums[cells[item] * stride :]
-        for at in range(stride):
+        for at in range(stride if low <= cells[item] < high else 0):
             target[at] += point[at]
 
 

@@ -17,7 +17,7 @@ def explain(probe: Probe) -> None:
     out.keys[2 * query], out.keys[2 * query + 1] = probe.key_shift, probe.key_gain
     gaps, guesses = out.gaps[query * count :], out.guesses[query * count :]
     for cell in range(count):
-        gaps[cell] = centre_gap(stored.centres, cell, router.point, cell + 4)
+        gaps[cell] = centre_gap(stored.centres, cell, router, cell + 4)
         guesses[cell] = router.guesses[cell]
     guess_gaps(stored.centres, router, 1.0)
     for cell in range(count):

@@ -152,14 +152,15 @@ def load(array: np.ndarray, at: int) -> Lanes:
 def _emit_store(c: Call) -> None:
     values = c.lanes(2)
     if c.kinds[0].dtype != types.float32:
-        values = c.builder.trunc(c.builder.fptosi(values, INTS), ir.VectorType(BYTE, LANES))
+        narrow = ir.VectorType(ir.IntType(c.kinds[0].dtype.bitwidth), LANES)
+        values = c.builder.trunc(c.builder.fptosi(values, INTS), narrow)
     c.builder.store(values, c.pointer(0, c.integer(1), LANES), align=1)
 
 
 @emitted(types.void, _emit_store)
 def store(array: np.ndarray, at: int, values: Lanes) -> None:
-    """Write to a float32 array, or to a byte array by dropping the fractions."""
-    array[at : at + LANES] = values
+    """Write to a float32 array, or to an integer one by dropping fractions and high bits."""
+    array[at : at + LANES] = values if array.dtype == np.float32 else values.astype(np.int32)
 
 
 @emitted(lanes_type, lambda c: c.lanes(0))

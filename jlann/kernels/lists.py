@@ -36,14 +36,21 @@ def _code_at(blocks: Blocks, place: int, byte: int) -> int:
 
 
 @Kernel
-def append_entries(lists: Lists, entries: Entries, first_row: int, count: int) -> int:
-    """Append the entries of `count` rows, homes first. Returns 0 if the pool fills midway."""
+def append_entries(
+    lists: Lists, entries: Entries, first_row: int, count: int, low: int, high: int
+) -> int:
+    """Append the entries of `count` rows to cells `low` to `high`, homes first.
+
+    Returns 0 if the pool fills midway. Threads may share the cells out only if no list has to move.
+    """
     blocks = lists.blocks
     codes, size, block_bytes = blocks.codes, 4 * blocks.lines, blocks.stride * LINE
     for copy in range(entries.copies):
         for item in range(count):
             entry = item * entries.copies + copy
             cell = entries.cells[entry]
+            if not low <= cell < high:
+                continue
             start, length = lists.spans[cell] >> 32, lists.spans[cell] & SIZE_MASK
             held = lists.room[cell]
             if length == held * LANES:

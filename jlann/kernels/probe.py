@@ -6,17 +6,17 @@ import numpy as np
 
 from jlann.kernels.codes import LIFT, ROW, estimate, factor_at, margin
 from jlann.kernels.jit import inline, inner
-from jlann.kernels.lanes import LANES, first_bit, load, not_above, prefetch, spread, store
+from jlann.kernels.lanes import LANES, first_bit, load, maximum, not_above, prefetch, spread, store
 from jlann.kernels.lists import SIZE_MASK
 from jlann.kernels.query import QUEUE, Probe, is_allowed, is_present
 from jlann.kernels.rerank import settle
-from jlann.kernels.route import centre_gap, count_within, pick_smallest
+from jlann.kernels.route import SLACK, centre_gap, count_within, pick_smallest
 from jlann.kernels.scan import LINE
 
 # How quickly a query gives up on cells that score worse than its best. See `Plan.reach`.
 STEEPNESS = 7.0
-SLACK = 1e-5  # of the squared lengths involved: room for float32 rounding
 MOST_HIDDEN = 64  # times k; past it, the cells near the query say little about the answer
+_FIRST_IN_BULK = 64  # cells; about as many fill the room for candidates
 _AHEAD_LINES = 160  # how far ahead of the scan memory is fetched
 
 
@@ -25,7 +25,6 @@ def _take_candidates(probe: Probe, block: int, mask: int) -> None:
     blocks, job = probe.stored.lists.blocks, probe.job
     rows = blocks.rows[factor_at(blocks, block, ROW) :]
     lanes, lows, candidates = probe.lanes, probe.lows, probe.candidates
-    is_filtered = job.only.given or job.exclude.given
     pending = probe.pending
     while mask:
         lane = first_bit(mask)
@@ -33,7 +32,7 @@ def _take_candidates(probe: Probe, block: int, mask: int) -> None:
         row = np.int64(rows[lane])
         if not is_present(probe, row):
             continue
-        if is_filtered and not is_allowed(probe, row):
+        if not is_allowed(probe, row):
             if probe.hidden > MOST_HIDDEN * probe.k or job.plan.filtered_probes == 0.0:
                 continue
             row = np.int64(-1)
@@ -52,8 +51,11 @@ def scan_queue(probe: Probe, is_cold: bool) -> None:
     """Scan the queued blocks, fetching ahead unless another query has just read them."""
     blocks, plan, tables = probe.stored.lists.blocks, probe.job.plan, probe.tables
     queue, count, stride = probe.queue, probe.queued, blocks.stride
-    rounding, shrink, square = plan.rounding * tables.rounding, plan.shrink, probe.router.square
+    rounding, shrink = plan.rounding * tables.rounding, plan.shrink
+    square = probe.router.rounded.square
     ahead = 1 + _AHEAD_LINES // stride if is_cold else 0
+    for at in range(count if is_cold else 0):  # see "Memory sets the pace" in docs/architecture.md
+        prefetch(blocks.factors, factor_at(blocks, queue[at] >> 5, ROW))
     for at in range(min(ahead, count)):
         for line in range(stride):
             prefetch(blocks.codes, ((queue[at] >> 5) * stride + line) * LINE)
@@ -69,7 +71,17 @@ def scan_queue(probe: Probe, is_cold: bool) -> None:
             lifts = load(blocks.factors, factor_at(blocks, block, LIFT))
             margins = margins + (lows + lifts) * (1.0 - shrink)
             lows = (lows + lifts) * shrink - lifts
-        mask = not_above(lows, probe.limit) & ((1 << (queue[at] & 31)) - 1)
+        entries = queue[at] & 31
+        if probe.in_bulk and probe.limit == np.inf:
+            # Nothing can be ruled out yet, and whole lanes are kept with no branch to mispredict.
+            rows = load(blocks.factors, factor_at(blocks, block, ROW))
+            store(probe.candidate_bits, probe.pending, rows)
+            store(probe.lows, probe.pending, maximum(lows, load(probe.padding, LANES - entries)))
+            probe.pending += LANES
+            if probe.pending >= probe.trigger:
+                settle(probe, np.inf, False)
+            continue
+        mask = not_above(lows, probe.limit) & ((1 << entries) - 1)
         if mask:
             store(probe.lanes, 0, lows)
             store(probe.lanes, LANES, margins)
@@ -94,7 +106,7 @@ def _cut_off(probe: Probe, probes: int, reach: float, nearest: int) -> float:
     scores, count, best = probe.scores, probe.measured, np.float64(probe.scores[nearest])
     if count < probes:
         return np.inf
-    unit = (probe.gaps[nearest] + 1e-30) / STEEPNESS
+    unit = (probe.gaps[probe.cells[nearest]] + 1e-30) / STEEPNESS
     low, high = best, best + unit * reach
     if probes > 1:
         for at in range(count):
@@ -129,11 +141,13 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
     while True:
         count = pick_smallest(router.guesses, centres.count, wanted, cut, router.picks)
         for at in range(count):
+            prefetch(centres.levels, picked[at] * len(router.point))
+            prefetch(stored.lists.spans, picked[at])
+        for at in range(count):
             cell, place = np.int64(picked[at]), probe.measured + at
-            prefetch(stored.lists.spans, cell)
-            gap = centre_gap(centres, cell, router.point, picked[min(at + 4, count - 1)])
+            gap = centre_gap(centres, cell, router, picked[min(at + 4, count - 1)])
             router.guesses[cell] = np.inf
-            probe.cells[place], probe.gaps[place] = cell, gap
+            probe.cells[place], probe.gaps[cell] = cell, gap
             scores[place] = waiting[place] = gap + stored.biases[cell]
             nearest = place if scores[place] < scores[nearest] else nearest
         probe.measured += count
@@ -145,18 +159,18 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
             break
         wanted *= 2
 
-    # Nearest first, roughly, so that the limit tightens early.
+    # Nearest first, roughly, where it matters that the limit tightens early.
     store(waiting, probe.measured, spread(np.inf))
-    wanted = 3
+    wanted = _FIRST_IN_BULK if probe.in_bulk else 3
     while True:
         count = pick_smallest(waiting, probe.measured, wanted, cut, router.picks)
         if count == 0:
             break
         for at in range(count):
             place = np.int64(picked[at])
-            waiting[place] = np.inf
-            span = stored.lists.spans[probe.cells[place]]
-            enqueue(probe, span >> 32, span & SIZE_MASK, probe.gaps[place])
+            waiting[place], cell = np.inf, probe.cells[place]
+            span = stored.lists.spans[cell]
+            enqueue(probe, span >> 32, span & SIZE_MASK, probe.gaps[cell])
         wanted *= 6
     scan_queue(probe, True)
     return max(probes, count_within(scores, probe.measured, cut))

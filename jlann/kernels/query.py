@@ -3,16 +3,19 @@
 import numpy as np
 
 from jlann.kernels.codes import Tables, new_tables
+from jlann.kernels.fine import FineCodes
 from jlann.kernels.jit import inline
 from jlann.kernels.lanes import LANES
 from jlann.kernels.lists import Lists
-from jlann.kernels.route import Centres, Picks, Router, floats, new_picks, new_router
+from jlann.kernels.route import LARGEST, Centres, Picks, Router, floats, new_picks, new_router
 from jlann.kernels.rows import Rows, padded
 from jlann.kernels.space import Space
 from jlann.kernels.structs import F32, I32, I64, U8, Struct
 
-ORIGINALS, POINTS, ESTIMATES = range(3)
-QUEUE = 256  # blocks
+ORIGINALS, POINTS, ESTIMATES, FINE = range(4)
+QUEUE = 512  # blocks
+SPARE = 2 * LANES  # places past the room for candidates, for whole lanes to spill into
+_SEEN_WORDS = 128
 
 
 class Stored(Struct):
@@ -24,8 +27,10 @@ class Stored(Struct):
     lists: Lists
     originals: Rows
     points: F32  # for 32 bits: each row's point, followed by its lift
+    fine: FineCodes  # if there are any
     keys: I64  # each row's id
     removals: I32  # 0, or the row's place in the order of removal, from 1
+    was_thinned: bool  # see Parts
 
 
 class Plan(Struct):
@@ -78,6 +83,7 @@ class Job(Struct):
     depth: int  # if not 0, find this many as the plan says, and keep the k nearest originals
     radius: float  # squared for l2
     queries: Rows
+    order: I32  # in which they are answered, unless it is their own
     only: RowSets
     exclude: RowSets
     few: int  # up to this many allowed rows are measured directly
@@ -100,14 +106,14 @@ class Probe(Struct):
     rows: int
     removed: int
     k: int
-    ranks_by: int
+    ranks_by: int  # as the plan says, or FINE until the shortlist is promoted
     finished: bool
     key_shift: float  # key = key_shift + key_gain × distance
     key_gain: float
     # Cells that were measured. A scanned one has an infinite score in `waiting`.
     measured: int
     cells: I32
-    gaps: F32
+    gaps: F32  # by cell; the other arrays are in the order of measuring
     scores: F32
     waiting: F32
     gap: float  # of the cell being swept; negative if it is skipped
@@ -116,13 +122,26 @@ class Probe(Struct):
     queue: I64  # block << 5 | entries in it
     queue_gaps: F32
     lanes: F32
+    padding: F32  # from place 16 - n on, it lifts the lanes past the first n to inf
     # Candidates, each with the lower bound of its key. A row that a filter hides is held as -1.
+    in_bulk: bool  # take whole blocks as candidates, until there is a limit
     pending: int
     trigger: int  # settle when this many are pending
     hidden: int
     lows: F32
     candidates: I32
+    candidate_bits: F32  # the same memory, so that lanes can copy rows
     picks: Picks
+    # The candidates that are to be measured next.
+    taken: int
+    taken_rows: I32
+    taken_lows: F32
+    seen: I64  # a bit for each row that was measured, shared with other rows
+    # Candidates that their fine codes could not rule out, and those codes' bounds.
+    shortlisted: int
+    shortlist: I32
+    fine_lows: F32
+    fine_highs: F32
     # The best so far, as a heap with the worst on top.
     found: int
     worst: float  # the distance to beat, squared for l2
@@ -133,7 +152,8 @@ class Probe(Struct):
 def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None) -> Probe:
     cells, bits = padded(stored.centres.count) + LANES, stored.lists.blocks.bits
     router = new_router(stored.space, queries, stored.centres.count)
-    candidates = padded(2048 + 8 * k)
+    room = padded(8192 + 8 * k) + SPARE
+    candidates, fine_room = np.zeros(room, np.int32), room if stored.fine.stride else 0
     return Probe(
         next=after,
         router=router,
@@ -145,11 +165,35 @@ def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None)
         queue=np.zeros(QUEUE, np.int64),
         queue_gaps=floats(QUEUE),
         lanes=floats(2 * LANES),
-        lows=floats(candidates + LANES),
-        candidates=np.zeros(candidates + LANES, np.int32),
-        picks=new_picks(candidates),
+        padding=np.repeat(np.array([-LARGEST, np.inf], np.float32), LANES),
+        lows=floats(room),
+        candidates=candidates,
+        candidate_bits=candidates.view(np.float32),
+        picks=new_picks(room),
+        taken_rows=np.zeros(room, np.int32),
+        taken_lows=floats(room),
+        seen=np.zeros(_SEEN_WORDS, np.int64),
+        shortlist=np.zeros(fine_room, np.int32),
+        fine_lows=floats(fine_room),
+        fine_highs=floats(fine_room),
         best=np.zeros(k, np.int64),
     )
+
+
+@inline
+def forget_seen(probe: Probe) -> None:
+    seen = probe.seen
+    for at in range(_SEEN_WORDS):
+        seen[at] = 0
+
+
+@inline
+def may_be_seen(probe: Probe, row: int) -> bool:
+    """False for most rows that come for the first time, and True for all that come again."""
+    word, bit = (row >> 6) & (_SEEN_WORDS - 1), 1 << (row & 63)
+    before = probe.seen[word]
+    probe.seen[word] = before | bit
+    return before & bit != 0
 
 
 @inline

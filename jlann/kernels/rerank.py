@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from jlann.kernels.jit import inline, inner
-from jlann.kernels.lanes import LANES, load, prefetch, spread, store, total
-from jlann.kernels.query import ORIGINALS, POINTS, Probe
-from jlann.kernels.route import LARGEST, pick_smallest
-from jlann.kernels.rows import IP, L2, SPARSE, measure, prefetch_row
+from jlann.kernels.lanes import LANES, first_bit, load, prefetch, spread, store, total
+from jlann.kernels.query import FINE, ORIGINALS, POINTS, SPARE, Probe, is_present, may_be_seen
+from jlann.kernels.route import LARGEST, mask_within, pick_smallest
+from jlann.kernels.rows import IP, L2, SPARSE, measure, prefetch_row, touch_row
+from jlann.kernels.shortlist import promote, screen_taken
 from jlann.kernels.structs import I64
 
 _AHEAD = 5  # rows on their way from memory while one is measured
@@ -92,9 +93,38 @@ def distance_of(probe: Probe, row: int, low: float, upcoming: int) -> float:
 @inline
 def _is_kept(probe: Probe, row: int) -> bool:
     best, kept = probe.best, False
-    for at in range(probe.found):
+    for at in range(probe.found if may_be_seen(probe, row) else 0):
         kept |= best[at] & _ROW_MASK == row
     return kept
+
+
+@inner
+def _measure_taken(probe: Probe) -> None:
+    rows, count, originals = probe.taken_rows, probe.taken, probe.stored.originals
+    if probe.ranks_by == ORIGINALS:
+        for at in range(count):
+            touch_row(originals, rows[at])
+            prefetch(probe.stored.keys, rows[at])
+        for at in range(count if originals.form == SPARSE else min(count, _AHEAD)):
+            prefetch_row(originals, rows[at])
+    for at in range(count):
+        row, low = np.int64(rows[at]), np.float64(probe.taken_lows[at])
+        if not low > probe.limit and not _is_kept(probe, row):
+            offer(probe, distance_of(probe, row, low, rows[min(at + _AHEAD, count - 1)]), row)
+
+
+@inline
+def _drop_ruled_out(probe: Probe) -> None:
+    lows, candidates, count = probe.lows, probe.candidates, probe.pending
+    kept, limit = 0, min(probe.limit, LARGEST)
+    for start in range(0, count, 4 * LANES):
+        mask = mask_within(lows, start, count, limit)
+        while mask:
+            at = start + first_bit(mask)
+            lows[kept], candidates[kept] = lows[at], candidates[at]
+            kept += 1
+            mask &= mask - 1
+    probe.pending = kept
 
 
 @inner
@@ -102,27 +132,19 @@ def _measure_lowest(probe: Probe, wanted: int, ceiling: float) -> int:
     """Measure about `wanted` candidates with bounds up to `ceiling`, and return how many."""
     lows, candidates, picked = probe.lows, probe.candidates, probe.picks.places
     store(lows, probe.pending, spread(np.inf))
-    count = pick_smallest(lows, probe.pending, wanted, ceiling, probe.picks)
-    if probe.ranks_by == ORIGINALS:
-        originals = probe.stored.originals
-        for at in range(count if originals.form == SPARSE else min(count, _AHEAD)):
-            prefetch_row(originals, max(candidates[picked[at]], 0))
+    count, taken = pick_smallest(lows, probe.pending, wanted, ceiling, probe.picks), 0
     for at in range(count):
-        row, low = np.int64(candidates[picked[at]]), np.float64(lows[picked[at]])
+        row = candidates[picked[at]]
+        probe.taken_rows[taken], probe.taken_lows[taken] = row, lows[picked[at]]
         lows[picked[at]] = np.inf
-        if low > probe.limit:
-            continue
-        if row < 0:
-            probe.hidden += 1
-        elif not _is_kept(probe, row):
-            upcoming = candidates[picked[min(at + _AHEAD, count - 1)]]
-            offer(probe, distance_of(probe, row, low, upcoming), row)
-    kept, limit = 0, min(probe.limit, LARGEST)
-    for at in range(probe.pending):
-        low = lows[at]
-        lows[kept], candidates[kept] = low, candidates[at]
-        kept += low <= limit
-    probe.pending = kept
+        taken += is_present(probe, row)
+        probe.hidden += row < 0
+    probe.taken = taken
+    if probe.ranks_by == FINE:
+        screen_taken(probe)
+    else:
+        _measure_taken(probe)
+    _drop_ruled_out(probe)
     return count
 
 
@@ -132,19 +154,23 @@ def settle(probe: Probe, margin: float, fully: bool) -> None:
 
     Midway, a candidate waits unless its estimate, about `margin` above its bound, beats the limit.
     """
-    k, room = probe.k, len(probe.lows) - LANES
+    k, room, fewest = probe.k, len(probe.lows) - SPARE, 4
     while probe.pending:
+        if 4 * probe.shortlisted > room:  # as with many copies of one vector
+            promote(probe)
         missing = k - probe.found
         if missing or fully or 2 * probe.pending > room:
-            wanted = max(missing, probe.pending // 2 if not missing else 0, 4)
+            wanted = max(missing or probe.pending // 2, fewest)
+            if probe.ranks_by == FINE:  # a round's wait for memory costs as much as many codes
+                wanted = max(wanted, 2 * k + 8 if missing else 64)
             if not _measure_lowest(probe, wanted, probe.limit):
                 probe.pending = 0
         else:
             if margin < np.inf:
                 _measure_lowest(probe, k, probe.limit - margin)
             break
-        margin = np.inf
-    probe.trigger = min(room, 2 * probe.pending + 8 * k + 128)
+        margin, fewest = np.inf, 2 * fewest
+    probe.trigger = min(room - probe.shortlisted, 2 * probe.pending + 8 * k + 128)
 
 
 @inner

@@ -8,7 +8,18 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes import Blocks, Tables, aligned, estimate, fill_tables, margin, new_tables
+from jlann.kernels.codes import (
+    OFFSET,
+    Blocks,
+    Tables,
+    aligned,
+    estimate,
+    factor_at,
+    fill_tables,
+    margin,
+    new_tables,
+)
+from jlann.kernels.dots import Rounded, dot_bytes, new_rounded, round_point
 from jlann.kernels.jit import inline, inner
 from jlann.kernels.lanes import (
     LANES,
@@ -19,7 +30,6 @@ from jlann.kernels.lanes import (
     lowest,
     minimum,
     not_above,
-    prefetch,
     spread,
     store,
     total,
@@ -29,6 +39,7 @@ from jlann.kernels.space import Space
 from jlann.kernels.structs import F32, I8, I32, Struct
 
 LARGEST = 3e38  # below infinity, which marks a value as taken
+SLACK = 3e-5  # of the squared lengths involved: room for rounding, to float32 or to 16 bits
 
 
 class Centres(Struct):
@@ -54,7 +65,7 @@ class Router(Struct):
     vector: Vector
     work: F32
     point: F32
-    square: float  # of the point
+    rounded: Rounded
     tables: Tables
     guesses: F32
     picks: Picks
@@ -73,6 +84,7 @@ def new_router(space: Space, rows: Rows, cells: int) -> Router:
         vector=new_vector(rows),
         work=floats(space.linear.dim if len(space.linear.kept) else 0),
         point=floats(space.width),
+        rounded=new_rounded(space.width),
         tables=new_tables(space.width, 1),
         guesses=floats(padded(cells)),
         picks=new_picks(cells),
@@ -86,15 +98,27 @@ def load_centre(centres: Centres, cell: int, width: int, at: int) -> Lanes:
     return load(centres.levels, cell * width + at) * centres.steps[cell]
 
 
+@inline
+def centre_dot(centres: Centres, cell: int, point: Rounded, upcoming: int) -> float:
+    """For centres held as bytes. Meanwhile an `upcoming` one is fetched."""
+    width = len(point.levels)
+    levels = dot_bytes(centres.levels, cell * width, point.levels, width, upcoming * width)
+    return levels * point.step * centres.steps[cell]
+
+
 @inner
-def centre_gap(centres: Centres, cell: int, point: F32, upcoming: int) -> float:
-    """The squared distance from a point to a centre. Meanwhile an `upcoming` one is fetched."""
-    width = len(point)
+def centre_gap(centres: Centres, cell: int, router: Router, upcoming: int) -> float:
+    """The squared distance from the router's point to a centre."""
+    point, exact = router.point, centres.floats
+    if not len(exact):
+        # A centre is coded about the origin, so its offset is its squared length.
+        square = centres.blocks.factors[factor_at(centres.blocks, cell >> 4, OFFSET) + (cell & 15)]
+        dot = centre_dot(centres, cell, router.rounded, upcoming)
+        return max(router.rounded.square + square - 2.0 * dot, 0.0)
     first = second = spread(0.0)
-    for at in range(0, width, 2 * LANES):
-        prefetch(centres.levels, upcoming * width + at)
-        a = load(point, at) - load_centre(centres, cell, width, at)
-        b = load(point, at + LANES) - load_centre(centres, cell, width, at + LANES)
+    for at in range(0, len(point), 2 * LANES):
+        a = load(point, at) - load(exact, cell * len(point) + at)
+        b = load(point, at + LANES) - load(exact, cell * len(point) + at + LANES)
         first = first + a * a
         second = second + b * b
     return total(first + second)
@@ -104,14 +128,12 @@ def centre_gap(centres: Centres, cell: int, point: F32, upcoming: int) -> float:
 def guess_gaps(centres: Centres, router: Router, caution: float) -> None:
     """Guess the squared distance to every centre, low by `caution` standard deviations."""
     point, guesses, tables = router.point, router.guesses, router.tables
-    squares = spread(0.0)
-    for at in range(0, len(point), LANES):
-        squares = squares + load(point, at) * load(point, at)
-    router.square = square = total(squares)
+    round_point(point, router.rounded)
+    square = router.rounded.square
     fill_tables(point, tables)
     if len(centres.floats):
         for cell in range(centres.count):
-            guesses[cell] = centre_gap(centres, cell, point, cell)
+            guesses[cell] = centre_gap(centres, cell, router, cell)
     else:
         blocks, reach = centres.blocks, 2 * caution * math.sqrt(square / len(point))
         for block in range(len(guesses) // LANES):
@@ -127,6 +149,15 @@ def count_within(values: F32, count: int, cut: float) -> int:
     for at in range(0, count, LANES):
         found += count_bits(not_above(load(values, at), cut))
     return found
+
+
+@inline
+def mask_within(values: F32, start: int, count: int, cut: float) -> int:
+    """A bit for each of up to 64 values, from `start` on, that is at most `cut`."""
+    mask = 0
+    for at in range(start, min(start + 4 * LANES, count), LANES):
+        mask |= not_above(load(values, at), cut) << (at - start)
+    return mask
 
 
 @inner
@@ -160,9 +191,7 @@ def pick_smallest(values: F32, count: int, wanted: int, ceiling: float, out: Pic
             low = middle
     found = 0
     for start in range(0, count, 4 * LANES):
-        mask = 0
-        for at in range(start, min(start + 4 * LANES, count), LANES):
-            mask |= not_above(load(values, at), cut) << (at - start)
+        mask = mask_within(values, start, count, cut)
         while mask:
             picked[found] = start + first_bit(mask)
             found += 1

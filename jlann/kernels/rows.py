@@ -126,6 +126,15 @@ def _prefetch_pair(rows: Rows, at: int) -> None:
         prefetch(rows.halves, at)
 
 
+@inline
+def touch_row(rows: Rows, row: int) -> None:
+    if rows.form == SPARSE:
+        prefetch(rows.starts, row)
+    else:
+        _prefetch_pair(rows, row * rows.dim)
+        _prefetch_pair(rows, (row + 1) * rows.dim - LANES - 1)
+
+
 @inner
 def prefetch_row(rows: Rows, row: int) -> None:
     if rows.form == SPARSE:

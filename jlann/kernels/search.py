@@ -9,11 +9,23 @@ from jlann.kernels.explain import explain
 from jlann.kernels.jit import Kernel, inline, inner
 from jlann.kernels.lanes import LANES, load, store
 from jlann.kernels.lists import SIZE_MASK
-from jlann.kernels.probe import MOST_HIDDEN, SLACK, enqueue, probe_cells, scan_queue
-from jlann.kernels.query import ORIGINALS, Job, Probe, Stored, is_allowed, is_present, set_span
+from jlann.kernels.probe import MOST_HIDDEN, enqueue, probe_cells, scan_queue
+from jlann.kernels.query import (
+    FINE,
+    ORIGINALS,
+    SPARE,
+    Job,
+    Probe,
+    Stored,
+    forget_seen,
+    is_allowed,
+    is_present,
+    set_span,
+)
 from jlann.kernels.rerank import distance_of, offer, rerank_found, settle, write_answer
-from jlann.kernels.route import centre_gap, guess_gaps
+from jlann.kernels.route import SLACK, centre_gap, guess_gaps
 from jlann.kernels.rows import COSINE, L2, take_row
+from jlann.kernels.shortlist import promote
 from jlann.kernels.space import gain_of, place
 
 _TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
@@ -35,7 +47,12 @@ def _begin(probe: Probe) -> None:
     probe.limit = probe.key_shift + probe.key_gain * job.radius if job.radius < np.inf else np.inf
     probe.k, probe.ranks_by, probe.worst = job.depth or job.k, job.plan.ranks_by, job.radius
     probe.found = probe.pending = probe.hidden = probe.measured = probe.queued = 0
-    probe.trigger = min(12 * probe.k + 96, len(probe.lows) - LANES)
+    probe.shortlisted = 0
+    forget_seen(probe)
+    is_filtered = job.only.given or job.exclude.given
+    probe.in_bulk = not (is_filtered or probe.removed or stored.was_thinned)
+    room = len(probe.lows) - SPARE
+    probe.trigger = room if probe.in_bulk and job.radius == np.inf else min(12 * probe.k + 96, room)
     if job.plan.exact:
         return
     place(space, job.queries, vector, gain, router.work, router.point)
@@ -72,6 +89,8 @@ def _probe_nearest(probe: Probe) -> bool:
     plan, k, cells = probe.job.plan, probe.k, probe.stored.centres.count
     if plan.sweep and plan.probes >= cells:
         return False
+    if probe.ranks_by == ORIGINALS and probe.stored.fine.stride and not plan.sweep:
+        probe.ranks_by = FINE
     probes, reach, first = plan.probes, plan.reach, 0
     while True:
         scanned = probe_cells(probe, probes, reach)
@@ -101,10 +120,12 @@ def _enter_cell(probe: Probe, cell: int) -> None:
     stored, router = probe.stored, probe.router
     probe.gap = -1.0
     if not probe.finished and router.guesses[cell] == 0.0:
-        gap = centre_gap(stored.centres, cell, router.point, cell + 2)
+        gap = centre_gap(stored.centres, cell, router, cell + 2)
         outside = max(math.sqrt(gap) - math.sqrt(stored.lists.radii[cell]), 0.0)
         lift = stored.lists.lifts[cell]
-        low = probe.job.plan.shrink * outside**2 - lift - SLACK * (router.square + gap + lift)
+        low = (
+            probe.job.plan.shrink * outside**2 - lift - SLACK * (router.rounded.square + gap + lift)
+        )
         if not low > probe.limit:
             probe.gap = gap
 
@@ -153,7 +174,8 @@ def search(
     """Answer queries `start` to `stop`, `size` at a time. Returns one that is not finite, or -1."""
     for first in range(start, stop, size):
         members, probe, all_finished = min(size, stop - first), group, True
-        for query in range(first, first + members):
+        for turn in range(first, first + members):
+            query = np.int64(job.order[turn]) if len(job.order) else turn
             probe.stored, probe.job, probe.query = stored, job, query
             probe.rows, probe.removed = rows, removed
             take_row(job.queries, query, probe.router.vector)
@@ -164,6 +186,9 @@ def search(
                 explain(probe)
                 return -1
             probe.finished = _measure_few(probe) or (not job.plan.exact and _probe_nearest(probe))
+            if probe.ranks_by == FINE:
+                promote(probe)
+                settle(probe, 0.0, True)
             all_finished = all_finished and probe.finished != 0
             probe = probe.next
         if job.plan.exact:

@@ -21,6 +21,7 @@ from numba.np.numpy_support import from_dtype
 U8: TypeAlias = np.ndarray[Any, np.dtype[np.uint8]]
 I8: TypeAlias = np.ndarray[Any, np.dtype[np.int8]]
 U16: TypeAlias = np.ndarray[Any, np.dtype[np.uint16]]
+I16: TypeAlias = np.ndarray[Any, np.dtype[np.int16]]
 I32: TypeAlias = np.ndarray[Any, np.dtype[np.int32]]
 I64: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
 F32: TypeAlias = np.ndarray[Any, np.dtype[np.float32]]
@@ -37,7 +38,7 @@ def _scalar_of(hint: Any) -> type:
     return get_args(get_args(hint)[1])[0]
 
 
-_DTYPES = {hint: np.dtype(_scalar_of(hint)) for hint in (U8, I8, U16, I32, I64, F32, F64)}
+_DTYPES = {hint: np.dtype(_scalar_of(hint)) for hint in (U8, I8, U16, I16, I32, I64, F32, F64)}
 _EMPTY = {hint: np.empty(0, dtype) for hint, dtype in _DTYPES.items()}
 
 
