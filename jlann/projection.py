@@ -1,6 +1,7 @@
 """Random linear maps that keep squared lengths, and so distances, in expectation."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +9,9 @@ from threadpoolctl import threadpool_limits
 
 from jlann import checks
 from jlann.kernels import project as kernels
-from jlann.kernels.rows import new_vector, rows_of
-from jlann.threads import run_slices, thread_count
+from jlann.kernels.hashing import SIZES, hash_rows, new_run
+from jlann.kernels.rows import SPARSE, Rows, new_vector, rows_of
+from jlann.threads import Worker, run_slices, thread_count
 
 KINDS = ("gaussian", "rademacher", "achlioptas", "orthogonal", "hadamard", "sparse")
 MAX_MATRIX_ENTRIES = 2**30
@@ -110,9 +112,9 @@ class Projection:
     def transform(self, x: Any) -> np.ndarray:
         """Project one vector, or dense or sparse rows, to float32."""
         matrix, single = checks.as_matrix(x, "x", self.dim, in_order=False)
-        out = np.empty((matrix.shape[0], self.n_components), np.float32)
+        out = np.zeros((matrix.shape[0], self.n_components), np.float32)
         sparse = checks.is_sparse(matrix)
-        if checks.is_packed(matrix):
+        if checks.is_packed(matrix.data if sparse else matrix):
             self._transform_floats(matrix, 0, out)
         else:
             for first, chunk in checks.chunks(matrix, sparse):
@@ -129,16 +131,24 @@ class Projection:
             return
         rows = rows_of(matrix)
 
-        def new_worker() -> Any:
-            vector = new_vector(rows)
-            zeros = np.zeros_like(vector.values)
-            work = np.empty(self.dim if len(self._map.kept) else 0, np.float32)
+        def new_worker() -> Worker:
+            project = self._new_projector(rows, out)
 
             def worker(start: int, stop: int) -> None:
-                bad = kernels.project_rows(self._map, rows, start, stop, vector, zeros, work, out)
-                if bad >= 0:
-                    raise checks.refuse_row("x", first + bad)
+                if project(start, stop):
+                    checks.as_floats(matrix, "x", first)  # which names the row
 
             return worker
 
-        run_slices(new_worker, len(out), max(1, 2**19 // out.shape[1]), thread_count(None))
+        run_slices(new_worker, len(out), max(1, 2**20 // out.shape[1]), thread_count(None))
+
+    def _new_projector(self, rows: Rows, out: np.ndarray) -> Callable[[int, int], int]:
+        """One thread's way to project a slice of rows into zeros, and to notice a bad value."""
+        linear = self._map
+        if self.kind == "sparse" and rows.form == SPARSE and linear.size in SIZES:
+            run = new_run()
+            return lambda start, stop: hash_rows(linear, rows, start, stop, run, out[start:stop])
+        vector = new_vector(rows)
+        work = np.empty(self.dim if len(linear.kept) else 0, np.float32)
+        room = vector, np.zeros_like(vector.values), work
+        return lambda start, stop: kernels.project_rows(linear, rows, start, stop, *room, out)

@@ -96,6 +96,14 @@ def test_a_row_has_one_image_whatever_its_batch_or_form(kind, dim, size):
         np.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("size", [8, 100, 4096, 5000])
+def test_hashing_many_sparse_rows_agrees_with_hashing_dense_ones(images, size):
+    rows = images[:400] * (np.arange(400) % 7 > 1)[:, None]  # some are empty, and some long
+    projection = Projection(784, size, kind="sparse")
+    found, expected = (projection.transform(form(rows)) for form in (sparse.csr_array, np.asarray))
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
 def test_the_sparse_kind_takes_two_billion_columns():
     rows = documents(60, 2**31)
     projected = Projection(2**31, 2048).transform(rows)

@@ -149,6 +149,18 @@ def load(array: np.ndarray, at: int) -> Lanes:
     return (items.view(np.float16) if items.dtype == np.uint16 else items).astype(np.float32)
 
 
+def _emit_load_bits(c: Call) -> Any:
+    shift, mask = (c.spread(c.builder.trunc(c.integer(argument), INT)) for argument in (2, 3))
+    bits = c.builder.and_(c.builder.lshr(c.read(0, c.integer(1), LANES), shift), mask)
+    return c.builder.sitofp(bits, FLOATS)
+
+
+@emitted(lanes_type, _emit_load_bits)
+def load_bits(array: np.ndarray, at: int, shift: int, mask: int) -> Lanes:
+    """A field of bits from each of 16 int32 values."""
+    return (array[at : at + LANES].view(np.uint32) >> shift & mask).astype(np.float32)
+
+
 def _emit_store(c: Call) -> None:
     values = c.lanes(2)
     if c.kinds[0].dtype != types.float32:

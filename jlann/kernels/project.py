@@ -160,11 +160,11 @@ def project(
 def project_rows(
     linear: Map, rows: Rows, start: int, stop: int, vector: Vector, zeros: F32, work: F32, out: F32
 ) -> int:
-    """Project rows into `out`. Returns the first that is not finite, or -1."""
+    """Project rows into `out`. Returns 1 if a value is not finite."""
     for row in range(start, stop):
         take_row(rows, row, vector)
         if not vector.square < np.inf:
-            return row
+            return 1
         at = row * linear.size
         project(linear, rows, vector, 1.0, zeros, work, out[at : at + linear.size])
-    return -1
+    return 0
