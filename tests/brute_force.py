@@ -8,6 +8,17 @@ from jlann import Index
 
 METRICS = ("l2", "cosine", "ip")
 KINDS = ("gaussian", "rademacher", "achlioptas", "orthogonal", "hadamard", "sparse")
+AWKWARD = (
+    "huge",
+    "tiny",
+    "far from the origin",
+    "one outlier",
+    "lengths of every size",
+    "mostly zero",
+    "few distinct",
+    "all alike",
+    "all zero",
+)
 
 
 def built(vectors, *metric, **settings):
@@ -38,6 +49,27 @@ def documents(count, dim, seed=0):
     places = np.repeat(np.arange(count), 20), vocabulary[words.ravel()]
     values = random.uniform(0.2, 1, words.size).astype(np.float32)
     return sparse.coo_array((values, places), shape=(count, dim)).tocsr()
+
+
+def awkward(name, dim):
+    rows = blobs(2600, dim)
+    if name in ("huge", "tiny"):
+        return rows * np.float32(1e17 if name == "huge" else 1e-17)
+    if name == "far from the origin":
+        return rows + 10_000
+    if name == "one outlier":
+        rows[5] *= 1e15
+    elif name == "lengths of every size":
+        rows *= 10 ** np.random.default_rng(1).uniform(-6, 6, (2600, 1))
+    elif name == "mostly zero":
+        rows[200:2500] = 0
+    elif name == "few distinct":
+        rows[:2500] = rows[np.arange(2500) % 3]
+    elif name == "all alike":
+        rows[:2500] = rows[0]
+    elif name == "all zero":
+        rows[:2500] = 0
+    return rows
 
 
 def _dense_pair(queries, vectors):

@@ -1,6 +1,6 @@
+import _thread
 import itertools
 import multiprocessing
-import _thread
 import os
 import shutil
 import signal

@@ -20,6 +20,7 @@ each_way = pytest.mark.parametrize("mmap", [False, True])
 
 SETTINGS = {
     "default": {},
+    "long": {"metric": "cosine"},
     "textbook": {"metric": "ip", "n_components": 10},
     "float16": {"metric": "cosine", "store": "float16", "bits": 4, "cells": 9, "seed": 3},
     "codes": {"store": None},
@@ -29,7 +30,9 @@ SETTINGS = {
 
 def sample(name):
     """An index that has been lived in, and rows to search for or add."""
-    rows = documents(2440, 2**31) if name == "sparse" else blobs(2440, 40)
+    rows = (
+        documents(2440, 2**31) if name == "sparse" else blobs(2440, 224 if name == "long" else 40)
+    )
     index = Index(**SETTINGS[name])
     ids = np.arange(2400) * 3
     ids = ids.astype(str) if name in ("float16", "sparse") else ids

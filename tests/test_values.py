@@ -5,10 +5,12 @@ from scipy import sparse
 
 from jlann import Index
 from tests.brute_force import (
+    AWKWARD,
     METRICS,
     assert_exact,
     assert_same,
     assert_sound,
+    awkward,
     blobs,
     built,
     distances,
@@ -37,11 +39,19 @@ def test_a_value_that_is_not_finite_is_refused_by_row(bad, form):
     assert index.add(np.ones(8)).tolist() == [30]
 
 
+def test_a_fraction_deep_in_a_large_batch_of_bytes_is_kept():
+    rows = np.arange(9_000_000, dtype=np.float32).reshape(-1, 1000) % 251
+    rows[8765, 3] = 0.5
+    index = built(rows[:5])
+    index.add(rows[5:], threads=4)
+    np.testing.assert_array_equal(index[range(9000)], rows)
+
+
 def test_a_bad_row_deep_in_a_large_batch_is_named():
     rows, index = np.zeros((9000, 1000), np.float32), built(blobs(5, 1000))
-    rows[8765, 3] = np.nan
-    with pytest.raises(ValueError, match="row 8765"):
-        index.add(rows)
+    rows[[6000, 6400, 8765], 3] = np.nan
+    with pytest.raises(ValueError, match="row 6000"):
+        index.add(rows, threads=4)
     assert len(index) == 5
 
 
@@ -174,46 +184,12 @@ def test_twenty_thousand_dimensions_work():
     assert recall(truth, built(rows[:300], eps=0.9).search(rows[300:], rerank=40).ids) > 0.95
 
 
-def awkward(name):
-    rows = blobs(2600, 24)
-    if name in ("huge", "tiny"):
-        return rows * np.float32(1e17 if name == "huge" else 1e-17)
-    if name == "far from the origin":
-        return rows + 10_000
-    if name == "one outlier":
-        rows[5] *= 1e15
-    elif name == "lengths of every size":
-        rows *= 10 ** np.random.default_rng(1).uniform(-6, 6, (2600, 1))
-    elif name == "mostly zero":
-        rows[200:2500] = 0
-    elif name == "few distinct":
-        rows[:2500] = rows[np.arange(2500) % 3]
-    elif name == "all alike":
-        rows[:2500] = rows[0]
-    elif name == "all zero":
-        rows[:2500] = 0
-    return rows
-
-
 @each_metric
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("settings", [{}, {"n_components": 16}], ids=str)
-@pytest.mark.parametrize(
-    "name",
-    [
-        "huge",
-        "tiny",
-        "far from the origin",
-        "one outlier",
-        "lengths of every size",
-        "mostly zero",
-        "few distinct",
-        "all alike",
-        "all zero",
-    ],
-)
+@pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_vectors_get_right_answers(metric, name, settings):
-    vectors, queries = np.split(awkward(name), [2500])
+    vectors, queries = np.split(awkward(name, 24), [2500])
     index, truth = built(vectors, metric, **settings), distances(metric, queries, vectors)
     atol = 1e-6 if metric == "cosine" else 1e-6 * np.abs(queries).min()
     assert_exact(truth, index.search(queries, delta=1e-8), atol)

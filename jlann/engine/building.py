@@ -9,11 +9,15 @@ from jlann.engine.encoding import encode
 from jlann.engine.ids import Ids
 from jlann.engine.memory import mapping_of, with_room
 from jlann.engine.model import Sample, draw_sample, fit_model
+from jlann.engine.plan import Calibration
 from jlann.engine.settings import SMALL, Settings
 from jlann.engine.snapshot import Parts, Snapshot, Wear
 from jlann.engine.store import SparseStore, Store, empty_store
 from jlann.kernels.build import Entries
 from jlann.projection import Projection
+
+_FEWEST_NEWCOMERS = 25  # fewer are too small a sample to calibrate on
+_MOST_NEWCOMERS = 0.9  # past this share of the index, its own calibration speaks for them
 
 
 def _home_entries(entries: Entries, count: int) -> Entries:
@@ -44,31 +48,40 @@ def _investigate(
     return calibration.investigate(snapshot, parts.store.take(rows), True, threads)
 
 
-def _concluded(snapshot: Snapshot, findings: calibration.Findings | None, threads: int) -> Snapshot:
-    parts = snapshot.parts
-    sizes = lists.list_sizes(parts.lists)
-    result = findings and calibration.conclude(findings, sizes, parts.model.refines, threads)
-    return snapshot.but(replace(parts, calibration=result), snapshot.wear._replace(changed=0))
+def _conclusion(
+    parts: Parts, findings: calibration.Findings | None, threads: int
+) -> Calibration | None:
+    if findings is None:
+        return None
+    return calibration.conclude(
+        findings, lists.list_sizes(parts.lists), parts.model.refines, threads
+    )
+
+
+def _with_calibration(snapshot: Snapshot, result: Calibration | None) -> Snapshot:
+    parts = replace(snapshot.parts, calibration=result)
+    return snapshot.but(parts, snapshot.wear._replace(changed=0))
 
 
 def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
-    return _concluded(snapshot, _investigate(snapshot, None, threads), threads)
+    findings = _investigate(snapshot, None, threads)
+    return _with_calibration(snapshot, _conclusion(snapshot.parts, findings, threads))
 
 
-def _minding_newcomers(snapshot: Snapshot, count: int, threads: int) -> Snapshot:
+def _minding_newcomers(
+    whole: Calibration | None, snapshot: Snapshot, count: int, threads: int
+) -> Calibration | None:
     """Raise the effort to what the last rows need: later queries are likely to resemble them."""
-    parts, whole = snapshot.parts, snapshot.parts.calibration
-    if whole is None or parts.queries is not None or not 25 <= count < 0.9 * snapshot.count:
-        return snapshot
+    parts = snapshot.parts
+    are_a_group = _FEWEST_NEWCOMERS <= count < _MOST_NEWCOMERS * snapshot.count
+    if whole is None or parts.queries is not None or not are_a_group:
+        return whole
     rows = np.arange(snapshot.count - count, snapshot.count, dtype=np.int32)
-    sample = draw_sample(
-        parts.store, rows, np.random.default_rng([3, parts.settings.seed]), threads
-    )
-    findings = _investigate(snapshot, sample, threads)
-    recent = _concluded(snapshot, findings, threads).parts.calibration or whole
+    random = np.random.default_rng([3, parts.settings.seed])
+    findings = _investigate(snapshot, draw_sample(parts.store, rows, random, threads), threads)
+    recent = _conclusion(parts, findings, threads) or whole
     efforts, caution = np.maximum(whole.efforts, recent.efforts), max(whole.caution, recent.caution)
-    both = replace(whole, efforts=efforts, caution=caution)
-    return snapshot.but(replace(parts, calibration=both))
+    return replace(whole, efforts=efforts, caution=caution)
 
 
 def build(
@@ -119,5 +132,5 @@ def build(
                 at_home,
             )
     snapshot = snapshot.but(parts, wear.fresh(entries, count, sample, cell_lists))
-    snapshot = _concluded(snapshot, findings, threads)
-    return _minding_newcomers(snapshot, newcomers, threads)
+    whole = _conclusion(parts, findings, threads)
+    return _with_calibration(snapshot, _minding_newcomers(whole, snapshot, newcomers, threads))

@@ -127,7 +127,7 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
             units = (gaps[each, scores.argmin(axis=1)] + 1e-30) / STEEPNESS
             # The search passes over a cell whose guess is too high, whatever its score.
             seen = np.maximum(scores[held], guesses[held] - cautions * deviations[held])
-            for at in each:
+            for at in range(stop - start):
                 ranks[:, start + at] = ordered[at].searchsorted(seen[:, at], "right")
             with np.errstate(all="ignore"):
                 lags = (seen - ordered[:, :1, None]) / units[:, None, None]

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from jlann.kernels.jit import inner
+from jlann.kernels.jit import inline, inner
 from jlann.kernels.lanes import (
     INT,
     LANES,
@@ -45,6 +45,12 @@ def new_rounded(width: int) -> Rounded:
     return Rounded(levels=np.zeros(width, np.int16))
 
 
+@inline
+def top_level(width: int) -> int:
+    """The largest size of a level, such that no lane's 32-bit sum can overflow."""
+    return min(32_000, 2**28 // width)
+
+
 @inner
 def round_point(point: F32, out: Rounded) -> None:
     sums = squares = peaks = spread(0.0)
@@ -52,8 +58,8 @@ def round_point(point: F32, out: Rounded) -> None:
         values = load(point, at)
         sums, squares = sums + values, squares + values * values
         peaks = minimum(peaks, minimum(values, 0.0 - values))
-    top = min(32_000, 2**28 // len(point))  # so that no lane's 32-bit sum can overflow
-    out.step, out.sum, out.square = max(-lowest(peaks), 1e-30) / top, total(sums), total(squares)
+    out.step = max(-lowest(peaks), 1e-30) / top_level(len(point))
+    out.sum, out.square = total(sums), total(squares)
     gain, levels = spread(1.0 / out.step), out.levels
     for at in range(0, len(point), LANES):
         store(levels, at, load(point, at) * gain + _WRAP)

@@ -29,14 +29,14 @@ def _take_candidates(probe: Probe, block: int, mask: int) -> None:
     while mask:
         lane = first_bit(mask)
         mask &= mask - 1
-        row = np.int64(rows[lane])
+        row, low = np.int64(rows[lane]), lanes[lane]
         if not is_present(probe, row):
             continue
         if not is_allowed(probe, row):
             if probe.hidden > MOST_HIDDEN * probe.k or job.plan.filtered_probes == 0.0:
                 continue
-            row = np.int64(-1)
-        lows[pending], candidates[pending] = lanes[lane], row
+            row, low = np.int64(-1), low + lanes[LANES + lane]
+        lows[pending], candidates[pending] = low, row
         pending += 1
         if pending >= probe.trigger:
             probe.pending = pending

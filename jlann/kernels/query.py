@@ -123,7 +123,8 @@ class Probe(Struct):
     queue_gaps: F32
     lanes: F32
     padding: F32  # from place 16 - n on, it lifts the lanes past the first n to inf
-    # Candidates, each with the lower bound of its key. A row that a filter hides is held as -1.
+    # Candidates, each with the lower bound of its key. A row that a filter hides is held as -1,
+    # with its estimate, to be counted if that beats the limit.
     in_bulk: bool  # take whole blocks as candidates, until there is a limit
     pending: int
     trigger: int  # settle when this many are pending

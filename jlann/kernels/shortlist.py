@@ -14,6 +14,7 @@ from jlann.kernels.scan import LINE
 from jlann.kernels.space import FAR
 
 _AHEAD = 12  # rows on their way from memory while one is read
+_FLOAT32_STEPS = 4e-7  # a few, as a share of a key, which a lift can make large
 
 
 @inline
@@ -55,7 +56,7 @@ def _bound_keys(probe: Probe, first: int) -> None:
         is_measured = router.guesses[home] == np.inf
         gap = probe.gaps[home] if is_measured else centre_gap(centres, home, router, home)
         key, margin = estimate_fine(fine, rows[at], lows[at], gap, width)
-        margin += SLACK * (query.square + gap)
+        margin += SLACK * (query.square + gap) + _FLOAT32_STEPS * abs(key)
         # The key of a vector that was drawn in is no upper bound.
         lows[at], highs[at] = key - margin, key + margin if abs(key) < FAR else np.inf
 
@@ -72,7 +73,7 @@ def _tighten(probe: Probe) -> None:
     within = count_within(highs, count, high)
     probe.found = min(within, k)
     for _ in range(40):
-        middle = 0.5 * (low + high)
+        middle = np.float32(0.5 * (low + high))
         if within <= k + k // 64 or not low < middle < high:
             break
         some = count_within(highs, count, middle)

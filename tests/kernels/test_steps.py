@@ -84,7 +84,10 @@ def test_codes_estimate_distances_within_their_stated_error(images, bits, relati
     space = Space(metric=L2, scale=1, mean=zeros, linear=unchanged, width=width)
     entries = new_entries(count, width, bits, 1)
     encode(space, Centres(count=1, floats=centre), dense_rows(points), count, entries, 1)
-    blocks, tables = lists.filled(entries, count, 1, width, False, 1).blocks, new_tables(width, bits)
+    blocks, tables = (
+        lists.filled(entries, count, 1, width, False, 1).blocks,
+        new_tables(width, bits),
+    )
     keys, slack = np.zeros((2, count), np.float32)
     scores = []
     for query in queries:

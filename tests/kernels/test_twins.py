@@ -6,10 +6,10 @@ Needs only NumPy, Numba and pytest, so that it also runs under an emulator.
 import numpy as np
 import pytest
 
-from jlann.kernels import lanes, scan
+from jlann.kernels import dots, lanes, scan
 from jlann.kernels.jit import Kernel
 from jlann.kernels.lanes import load, store
-from jlann.kernels.structs import F32, I8, I64, U8, U16
+from jlann.kernels.structs import F32, I8, I16, I32, I64, U8, U16
 
 
 def table_sums(codes: U8, lines: int, tables: U8, scratch: F32, out: F32) -> None:
@@ -21,6 +21,19 @@ def table_sums(codes: U8, lines: int, tables: U8, scratch: F32, out: F32) -> Non
 
 def product_sums(codes: U8, lines: int, weights: I8, out: F32) -> None:
     store(out, 0, scan.sum_products(codes, 0, lines, weights, 0))
+
+
+def dot_products(codes: U8, levels: I8, point: I16, out: F32) -> None:
+    out[0] = dots.dot_bytes(levels, 3, point, len(point), 0)
+    out[1] = dots.dot_nibbles(codes, 3, point, len(point), 0)
+
+
+def integer_lanes(words: I32, values: F32, shorts: I16, out: F32) -> None:
+    store(out, 0, lanes.load_bits(words, 1, 17, 0x7FFF))
+    store(out, 16, lanes.load_bits(words, 0, 0, 1))
+    store(shorts, 0, load(values, 0))
+    store(words, 0, load(values, 0))
+    store(out, 32, load(words, 0))
 
 
 def lane_results(
@@ -42,7 +55,8 @@ def lane_results(
     masks[2] = lanes.first_bit(int(masks[0]))
 
 
-compiled = {plain: Kernel(plain) for plain in (table_sums, product_sums, lane_results)}
+plains = table_sums, product_sums, dot_products, integer_lanes, lane_results
+compiled = {plain: Kernel(plain) for plain in plains}
 
 
 @pytest.mark.parametrize("lines", [1, 3, 25, 258])
@@ -70,6 +84,31 @@ def test_byte_scan_agrees_with_its_twin(lines, weight):
     compiled[product_sums](codes, lines, weights, found)
     product_sums(codes, lines, weights, expected)
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("width", [32, 96, 800, 65_536])
+@pytest.mark.parametrize("largest", [False, True])
+def test_dot_products_agree_with_their_twins(width, largest):
+    random, top = np.random.default_rng(width), dots.top_level(width)
+    codes = random.integers(255 * largest, 256, width + 3, np.uint8)
+    levels = random.integers(-128, -127 if largest else 128, width + 3, np.int8)
+    point = random.integers(top if largest else -top, top + 1, width, np.int16)
+    found, expected = np.zeros((2, 2), np.float32)
+    compiled[dot_products](codes, levels, point, found)
+    dot_products(codes, levels, point, expected)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_integer_lanes_agree_with_their_twins():
+    def run(function):
+        random = np.random.default_rng(0)
+        words = random.integers(-(2**31), 2**31, 17, np.int32)
+        values = random.uniform(0, 2**17, 16).astype(np.float32)
+        shorts, out = np.zeros(16, np.int16), np.zeros(48, np.float32)
+        function(words, values, shorts, out)
+        return np.concatenate([words, shorts, out])
+
+    np.testing.assert_array_equal(run(compiled[integer_lanes]), run(integer_lanes))
 
 
 @pytest.mark.parametrize("seed", range(5))
