@@ -47,5 +47,12 @@ def test_adding_is_timed_at_three_sizes(table):
     assert [row["vectors"] for row in table("bench_upkeep.py", "adding")] == ["121", "405", "1,215"]
 
 
+def test_the_profile_covers_each_stage_of_the_real_search(table, images, tmp_path):
+    np.save(tmp_path / "part.npy", images[:6000, 264:520] / 255)
+    rows = table("bench_profile.py")  # which checks its own answers against the index's
+    assert [row["stage"] for row in rows] == ["Python", "rotation", "routing", "scan", "re-rank"]
+    assert "fine codes" in rows[-1]["reads"]
+
+
 def test_threads_are_compared_in_a_build_and_a_batch(table):
     assert [row["work"] for row in table("bench_throughput.py", "threads")] == ["build", "batch"]

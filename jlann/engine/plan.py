@@ -18,6 +18,9 @@ DEFAULT_RECALL = 0.95
 DEPTHS = (1, 3, 10, 30, 100)
 MISSES = (0.002, 0.004, 0.007, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.2, 0.5)
 FIRST_CELLS = 8  # scanned before a sweep, so that it starts with a tight limit
+# Fine codes set the limit by their upper bounds, which lets in as much as about this many more
+# standard deviations of a 1-bit code would.
+_FINE_HEAD_START = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +146,8 @@ def make_plan(
         return Plan(ranks_by=ESTIMATES, shrink=1, **fields)
     miss = 1 - (request.recall or DEFAULT_RECALL)
     if effort is not None:
-        bound = tails.bound_of(model, effort.deviations)
+        head_start = _FINE_HEAD_START if model.refines and "sweep" not in fields else 0
+        bound = tails.bound_of(model, max(effort.deviations - head_start, 0.1))
     elif request.delta is not None:
         bound = tails.bound_at(model, request.delta)
     elif request.probes is not None or "sweep" not in fields:

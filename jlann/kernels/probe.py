@@ -8,7 +8,7 @@ from jlann.kernels.codes import LIFT, ROW, estimate, factor_at, margin
 from jlann.kernels.jit import inline, inner
 from jlann.kernels.lanes import LANES, first_bit, load, maximum, not_above, prefetch, spread, store
 from jlann.kernels.lists import SIZE_MASK
-from jlann.kernels.query import QUEUE, Probe, is_allowed, is_present
+from jlann.kernels.query import Probe, is_allowed, is_present
 from jlann.kernels.rerank import settle
 from jlann.kernels.route import SLACK, centre_gap, count_within, pick_smallest
 from jlann.kernels.scan import LINE
@@ -92,7 +92,7 @@ def scan_queue(probe: Probe, is_cold: bool) -> None:
 @inner
 def enqueue(probe: Probe, block: int, entries: int, gap: float) -> None:
     while entries > 0:
-        if probe.queued == QUEUE:
+        if probe.queued == len(probe.queue):
             scan_queue(probe, True)
         probe.queue[probe.queued] = (block << 5) | min(entries, LANES)
         probe.queue_gaps[probe.queued] = gap
@@ -126,8 +126,8 @@ def _cut_off(probe: Probe, probes: int, reach: float, nearest: int) -> float:
 
 
 @inner
-def probe_cells(probe: Probe, probes: int, reach: float) -> int:
-    """Scan the cells that `probes` and `reach` call for, and return how many that is in all."""
+def queue_cells(probe: Probe, probes: int, reach: float) -> int:
+    """Queue the cells that `probes` and `reach` call for, and return how many that is in all."""
     stored, router = probe.stored, probe.router
     centres, picked, scores, waiting = (
         stored.centres,
@@ -172,5 +172,4 @@ def probe_cells(probe: Probe, probes: int, reach: float) -> int:
             span = stored.lists.spans[cell]
             enqueue(probe, span >> 32, span & SIZE_MASK, probe.gaps[cell])
         wanted *= 6
-    scan_queue(probe, True)
     return max(probes, count_within(scores, probe.measured, cut))

@@ -13,7 +13,7 @@ from jlann.kernels.space import Space
 from jlann.kernels.structs import F32, I32, I64, U8, Struct
 
 ORIGINALS, POINTS, ESTIMATES, FINE = range(4)
-QUEUE = 512  # blocks
+_QUEUE = 512  # blocks
 SPARE = 2 * LANES  # places past the room for candidates, for whole lanes to spill into
 _SEEN_WORDS = 128
 
@@ -163,8 +163,8 @@ def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None)
         gaps=floats(cells),
         scores=floats(cells),
         waiting=floats(cells),
-        queue=np.zeros(QUEUE, np.int64),
-        queue_gaps=floats(QUEUE),
+        queue=np.zeros(_QUEUE, np.int64),
+        queue_gaps=floats(_QUEUE),
         lanes=floats(2 * LANES),
         padding=np.repeat(np.array([-LARGEST, np.inf], np.float32), LANES),
         lows=floats(room),

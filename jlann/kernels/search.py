@@ -9,7 +9,7 @@ from jlann.kernels.explain import explain
 from jlann.kernels.jit import Kernel, inline, inner
 from jlann.kernels.lanes import LANES, load, store
 from jlann.kernels.lists import SIZE_MASK
-from jlann.kernels.probe import MOST_HIDDEN, enqueue, probe_cells, scan_queue
+from jlann.kernels.probe import MOST_HIDDEN, enqueue, queue_cells, scan_queue
 from jlann.kernels.query import (
     FINE,
     ORIGINALS,
@@ -33,8 +33,8 @@ _TILE_ROWS = 16
 
 
 @inner
-def _begin(probe: Probe) -> None:
-    """Place a query whose row has been taken, and guess every cell's score."""
+def begin(probe: Probe) -> None:
+    """Place a query whose row has been taken."""
     stored, job, router = probe.stored, probe.job, probe.router
     space, vector = stored.space, router.vector
     gain = gain_of(space, vector, True)
@@ -53,9 +53,19 @@ def _begin(probe: Probe) -> None:
     probe.in_bulk = not (is_filtered or probe.removed or stored.was_thinned)
     room = len(probe.lows) - SPARE
     probe.trigger = room if probe.in_bulk and job.radius == np.inf else min(12 * probe.k + 96, room)
-    if job.plan.exact:
-        return
-    place(space, job.queries, vector, gain, router.work, router.point)
+    if not job.plan.exact:
+        place(space, job.queries, vector, gain, router.work, router.point)
+    if (
+        probe.ranks_by == ORIGINALS
+        and stored.fine.stride
+        and not (job.plan.sweep or job.plan.exact)
+    ):
+        probe.ranks_by = FINE
+
+
+@inner
+def guess_scores(probe: Probe) -> None:
+    stored, job, router = probe.stored, probe.job, probe.router
     guess_gaps(stored.centres, router, job.plan.caution)
     for at in range(0, len(router.guesses), LANES):
         store(router.guesses, at, load(router.guesses, at) + load(stored.biases, at))
@@ -78,6 +88,7 @@ def _measure_few(probe: Probe) -> bool:
     start, stop = set_span(job.only, probe.query)
     if stop - start > job.few and not job.plan.exact:
         return False
+    probe.ranks_by = ORIGINALS
     for at in range(start, stop):
         _measure_row(probe, job.only.rows[at], job.only.rows[min(at + 5, stop - 1)])
     return True
@@ -89,11 +100,10 @@ def _probe_nearest(probe: Probe) -> bool:
     plan, k, cells = probe.job.plan, probe.k, probe.stored.centres.count
     if plan.sweep and plan.probes >= cells:
         return False
-    if probe.ranks_by == ORIGINALS and probe.stored.fine.stride and not plan.sweep:
-        probe.ranks_by = FINE
     probes, reach, first = plan.probes, plan.reach, 0
     while True:
-        scanned = probe_cells(probe, probes, reach)
+        scanned = queue_cells(probe, probes, reach)
+        scan_queue(probe, True)
         if plan.sweep:
             settle(probe, 0.0, False)
             return False
@@ -181,7 +191,9 @@ def search(
             take_row(job.queries, query, probe.router.vector)
             if not probe.router.vector.square < np.inf:
                 return query
-            _begin(probe)
+            begin(probe)
+            if not job.plan.exact:
+                guess_scores(probe)
             if job.plan.explains:  # part of this kernel, so that placing is compiled only once
                 explain(probe)
                 return -1
