@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from time import process_time
 from typing import Any
 
 import click
@@ -33,19 +34,36 @@ def built(corpus: Corpus, threads: int) -> jlann.Index:
     return index
 
 
+def search_batch(index: jlann.Index, queries: np.ndarray, threads: int) -> None:
+    index.search(queries, K, threads=threads)
+
+
+def gains(work: Callable[[int], Any], rounds: int) -> list[str]:
+    """Medians over rounds in which one thread and two take turns, and the quartiles of the gain."""
+    runs = []
+    for _ in range(rounds):
+        one, before = time_call(work, 1)[1], process_time()
+        two = time_call(work, 2)[1]
+        runs.append([one, two, one / two, (process_time() - before) / two])
+    one, two, gain, busy = np.median(runs, axis=0)
+    low, high = np.quantile([run[2] for run in runs], [0.25, 0.75])
+    return [f"{one:.4f}", f"{two:.4f}", f"{gain:.2f}×", f"{low:.2f} to {high:.2f}", f"{busy:.2f}"]
+
+
 @main.command()
-@corpus_options("fashion", "glosses")
-def threads(sources: list[str], rows: int | None) -> None:
+@corpus_options("fashion", "glosses", "tokens")
+@click.option("--rounds", default=9, show_default=True, help="Of builds; batches get ten for each.")
+def threads(sources: list[str], rows: int | None, rounds: int) -> None:
     """Two threads beside one, in a build and in a batch."""
     table = []
     for source in sources:
         corpus = open_corpus(source, rows=rows)
         index = built(corpus, 2)  # which also compiles
-        builds = best_seconds([partial(built, corpus, count) for count in (1, 2)], 2)
-        searches = [partial(index.search, corpus.queries, K, threads=count) for count in (1, 2)]
-        for name, (one, two) in (("build", builds), ("batch", best_seconds(searches, 15))):
-            table.append([corpus.name, name, f"{one:.4f}", f"{two:.4f}", f"{one / two:.2f}×"])
-    print_table(["corpus", "work", "one thread, s", "two threads, s", "gain"], table)
+        table.append([corpus.name, "build", *gains(partial(built, corpus), rounds)])
+        batch = partial(search_batch, index, corpus.queries)
+        table.append([corpus.name, "batch", *gains(batch, 10 * rounds)])
+    times = "one thread, s", "two threads, s"
+    print_table(["corpus", "work", *times, "gain", "quartiles", "cores busy"], table)
 
 
 @main.command()
@@ -58,14 +76,16 @@ def projection(rows: int) -> None:
     cases = [
         ("dense", dense, "gaussian", GaussianRandomProjection(1024)),
         ("dense", dense, "hadamard", GaussianRandomProjection(1024)),
-        ("TF-IDF", text, "sparse", SparseRandomProjection(256, dense_output=True)),
+        ("TF-IDF", text, "sparse", GaussianRandomProjection(1024)),
+        ("TF-IDF", text, "sparse", SparseRandomProjection(1024, dense_output=True)),
         ("TF-IDF", text, "sparse", GaussianRandomProjection(256)),
+        ("TF-IDF", text, "sparse", SparseRandomProjection(256, dense_output=True)),
     ]
     table = []
     for name, x, kind, theirs in cases:
         ours = jlann.Projection(x.shape[1], theirs.n_components, kind=kind)
         calls = [partial(ours.transform, x), partial(theirs.fit(x).transform, x)]
-        our_time, their_time = best_seconds(calls, 5)
+        our_time, their_time = best_seconds(calls, 9)
         sizes = f"{name}, {x.shape[0]:,} × {x.shape[1]:,} → {theirs.n_components:,}"
         times = (f"{1e3 * our_time:,.1f}", type(theirs).__name__, f"{1e3 * their_time:,.1f}")
         table.append([sizes, kind, *times, f"{their_time / our_time:.2f}×"])

@@ -7,6 +7,7 @@ standard deviations its estimate is too high. Quantiles of those give the effort
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,8 @@ CAUTIONS = (0.5, 1.0, 1.5, 2.0, 3.0)
 # re-ranking, which needs fewer where fine codes make it cheap.
 _CELL_SHARE, _CELL_SHARE_IF_REFINED = 0.78, 0.9
 _RESOLUTION = 1 + 2**-9  # the search finds its cut-off only to within this factor
-_SLICE = 64  # queries
+_SLICE = 32  # queries
+_COSTED = 128  # queries whose cost in cells is worked out
 _CELL_COST = 25  # visiting a cell takes about as long as scanning this many entries
 
 
@@ -49,9 +51,8 @@ class Findings:
 
     def at_home(self, homes: np.ndarray) -> "Findings":
         """The findings had each row been kept in its home cell alone."""
-        away = self.cells != homes[self.rows][..., None]
-        reaches, ranks = (np.where(away, np.inf, each) for each in (self.reaches, self.ranks))
-        return replace(self, reaches=reaches, ranks=ranks)
+        away = np.where(self.cells == homes[self.rows][..., None], 0, np.inf).astype(np.float32)
+        return replace(self, reaches=self.reaches + away, ranks=self.ranks + away)
 
     def ordered(self, efforts: np.ndarray, k: int) -> np.ndarray:
         """The effort that each of the first k neighbours needs, from least to most."""
@@ -98,7 +99,7 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
     reaches, ranks = np.zeros((2, len(CAUTIONS), *places.shape), np.float32)
     estimates, margins = np.zeros((2, *places.shape), np.float32)
     key_maps = np.zeros((count, 2), np.float32)
-    cell_reaches = np.zeros((min(count, 2 * _SLICE), n_cells), np.float32)
+    cell_reaches = np.zeros((min(count, _COSTED), n_cells), np.float32)
     cautions = np.array(CAUTIONS, np.float32)[:, None, None, None]
     explaining, sets = Plan(explains=True), {"only": NO_ROWS, "exclude": NO_ROWS}
 
@@ -162,36 +163,53 @@ def _deviations_needed(findings: Findings, k: int) -> np.ndarray:
         )
 
 
+class _Needs(NamedTuple):
+    """What the first k neighbours of each query need."""
+
+    is_known: np.ndarray
+    ordered_reaches: np.ndarray
+    ordered_ranks: np.ndarray
+    reaches: np.ndarray  # by copy, query and neighbour, in which order NumPy is much the quickest
+    deviations: np.ndarray  # the same
+
+
+def _needs(findings: Findings, caution: int, k: int) -> _Needs:
+    reaches, ranks = findings.reaches[caution], findings.ranks[caution]
+    by_copy = (
+        np.moveaxis(each, -1, 0).copy()
+        for each in (reaches[:, :k], _deviations_needed(findings, k))
+    )
+    is_known = findings.rows[:, :k] >= 0
+    return _Needs(is_known, findings.ordered(reaches, k), findings.ordered(ranks, k), *by_copy)
+
+
 def conclude(findings: Findings, sizes: np.ndarray, refines: bool, threads: int) -> Calibration:
     cell_share = _CELL_SHARE_IF_REFINED if refines else _CELL_SHARE
     costs = [findings.scan_cost(sizes, caution) for caution in range(len(CAUTIONS))]
     # Caution costs centres to measure, so take the least that adds little scanning.
     caution = next(at for at, cost in enumerate(costs) if cost <= 1.15 * costs[-1])
-    reaches, cell_reaches = findings.reaches[caution], np.sort(findings.cell_reaches, axis=None)
+    all_needs: dict[int, _Needs] = {}
     efforts = np.zeros((len(DEPTHS), len(MISSES), len(Effort._fields)))
 
-    def at_depth(turn: int, _: int) -> None:
-        at = -1 - turn  # the longest job first
-        k = DEPTHS[at]
-        is_known = findings.rows[:, :k] >= 0
-        needs, ranks = findings.ordered(reaches, k), findings.ordered(findings.ranks[caution], k)
-        # With the copy as the first index, and in one piece, NumPy is several times quicker.
-        deviations, near = (
-            np.moveaxis(each, -1, 0).copy()
-            for each in (_deviations_needed(findings, k), reaches[:, :k])
-        )
-        for effort, miss in zip(efforts[at], MISSES):
-            reach = _quantile(needs, cell_share * miss)
-            expected = np.searchsorted(cell_reaches, reach, "right") / len(findings.cell_reaches)
-            # Re-ranking may miss whatever the cells leave of the allowance.
-            margins = np.where(near <= reach, deviations, np.inf).min(axis=0)
-            margin = max(_quantile(np.sort(margins[is_known]), miss), 0.25)
-            missed = ((margins > margin) & is_known).mean(axis=1)
-            clustering = min(missed.var() / (miss * (1 - miss)), 1)
-            probes = _quantile(ranks, cell_share * miss)
-            effort[:] = Effort(reach * _RESOLUTION, expected, probes, margin, clustering)
+    def gather(turn: int, _: int) -> None:
+        depth = len(DEPTHS) - 1 - turn  # the longest job first
+        all_needs[depth] = _needs(findings, caution, DEPTHS[depth])
 
-    run_slices(lambda: at_depth, len(DEPTHS), 1, threads)
-    efforts = np.nan_to_num(efforts, nan=1e32, posinf=1e32)
+    def find_effort(turn: int, _: int) -> None:
+        depth, at = divmod(turn, len(MISSES))
+        needs, miss = all_needs[depth], MISSES[at]
+        reach = _quantile(needs.ordered_reaches, cell_share * miss)
+        expected = np.count_nonzero(findings.cell_reaches <= reach) / len(findings.cell_reaches)
+        # Re-ranking may miss whatever the cells leave of the allowance.
+        margins = np.where(needs.reaches <= reach, needs.deviations, np.inf).min(axis=0)
+        margin = max(_quantile(np.sort(margins[needs.is_known]), miss), 0.25)
+        missed = ((margins > margin) & needs.is_known).mean(axis=1)
+        clustering = min(missed.var() / (miss * (1 - miss)), 1)
+        probes = _quantile(needs.ordered_ranks, cell_share * miss)
+        efforts[depth, at] = Effort(reach * _RESOLUTION, expected, probes, margin, clustering)
+
+    run_slices(lambda: gather, len(DEPTHS), 1, threads)
+    run_slices(lambda: find_effort, len(DEPTHS) * len(MISSES), 1, threads)
+    finite = np.nan_to_num(efforts, nan=1e32, posinf=1e32)
     answers = np.sort(findings.rows[:, :10], axis=None).astype(np.int32)
-    return Calibration(efforts, CAUTIONS[caution], len(findings.rows), answers[answers >= 0])
+    return Calibration(finite, CAUTIONS[caution], len(findings.rows), answers[answers >= 0])

@@ -32,11 +32,16 @@ def as_centres(means: np.ndarray, exact: bool, threads: int) -> Centres:
     count, width = means.shape
     if exact or count == 1:
         return Centres(count=count, floats=np.ascontiguousarray(means))
-    steps = np.maximum(np.maximum(means.max(axis=1), -means.min(axis=1)), 1e-30) / 127
-    rounded = np.rint(means / steps[:, None])
-    levels = aligned(means.size).view(np.int8)
-    levels[:] = rounded.ravel()
-    rounded *= steps[:, None]
+    levels = aligned(means.size).view(np.int8).reshape(means.shape)
+    steps, rounded = np.empty(count, np.float32), np.empty(means.shape, np.float32)
+
+    def round_some(start: int, stop: int) -> None:
+        some, out, step = means[start:stop], rounded[start:stop], steps[start:stop, None]
+        step[:] = np.maximum(np.abs(some, out=out).max(axis=1, keepdims=True), 1e-30) / 127
+        levels[start:stop] = np.rint(np.divide(some, step, out=out), out=out)
+        out *= step
+
+    run_shares(round_some, count, means.nbytes, threads)
     unchanged = Map(method=HADAMARD, dim=width, size=width)
     zeros = np.zeros(width, np.float32)
     space = Space(metric=L2, scale=1, mean=zeros, linear=unchanged, width=width)
@@ -87,7 +92,7 @@ def fit_centres(
     random: np.random.Generator,
     threads: int,
 ) -> Centres:
-    """Fit `count` centres to the `training` rows, with a fresh sample for each round."""
+    """Fit `count` centres to the shuffled `training` rows, with a fresh sample each round."""
     width = space.width
     if count == 1:
         points = _points(space, rows, training[:64], threads)
@@ -100,7 +105,8 @@ def fit_centres(
         progress.report("Fitting cells", turn, len(rounds))
         moving = means[: int(share * count)]
         centres = as_centres(moving, exact, threads)
-        sample = np.sort(random.permutation(training)[: per_centre * len(moving)])
+        training = np.roll(training, per_centre * len(moving))
+        sample = np.sort(training[: per_centre * len(moving)])
         sums = np.zeros((len(moving), width + 1), np.float32)
         homes, residuals = [], []
         for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):

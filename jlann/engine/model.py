@@ -98,9 +98,11 @@ class Sample(NamedTuple):
 
     def stand_ins(self, count: int) -> np.ndarray:
         """Distinct rows to stand in for queries: held-out ones, as far as there are any."""
-        firsts = np.sort(np.unique(self.prints, return_index=True)[1])
-        held_out = firsts[self.is_held_out[firsts]]
-        return self.rows[(held_out if len(held_out) >= 32 else firsts)[:count]]
+        for places in (np.flatnonzero(self.is_held_out), np.arange(len(self.rows))):
+            firsts = places[np.sort(np.unique(self.prints[places], return_index=True)[1])]
+            if len(firsts) >= 32:
+                break
+        return self.rows[firsts[:count]]
 
 
 def draw_sample(
