@@ -112,8 +112,8 @@ class Projection:
     def transform(self, x: Any) -> np.ndarray:
         """Project one vector, or dense or sparse rows, to float32."""
         matrix, single = checks.as_matrix(x, "x", self.dim, in_order=False)
-        out = np.zeros((matrix.shape[0], self.n_components), np.float32)
         sparse = checks.is_sparse(matrix)
+        out = (np.zeros if sparse else np.empty)((matrix.shape[0], self.n_components), np.float32)
         if checks.is_packed(matrix.data if sparse else matrix):
             self._transform_floats(matrix, 0, out)
         else:
@@ -143,7 +143,7 @@ class Projection:
         run_slices(new_worker, len(out), max(1, 2**20 // out.shape[1]), thread_count(None))
 
     def _new_projector(self, rows: Rows, out: np.ndarray) -> Callable[[int, int], int]:
-        """One thread's way to project a slice of rows into zeros, and to notice a bad value."""
+        """One thread's kernel for a slice of rows. For sparse rows, `out` must hold zeros."""
         linear = self._map
         if self.kind == "sparse" and rows.form == SPARSE and linear.size in SIZES:
             run = new_run()

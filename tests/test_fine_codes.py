@@ -136,9 +136,9 @@ def test_more_copies_than_the_shortlist_holds_are_measured_exactly():
 
 @pytest.mark.parametrize(
     ("scale", "dim", "settings"),
-    [(1, 784, {}), (255, 128, {}), (255, 784, {"store": "float16"}), (255, 784, {"bits": 4})],
+    [(1, 784, {}), (255, 128, {}), (255, 784, {"store": "float16"}), (255, 784, {"bits": 1})],
 )
-def test_short_originals_and_wide_codes_need_none(images, scale, dim, settings):
+def test_there_are_none_for_short_originals_or_chosen_bits(images, scale, dim, settings):
     index = Index(**settings)
     index.add(images[:100, :dim] / scale)
     assert not has_fine_codes(index)

@@ -27,6 +27,7 @@ def cases(images):
             small[:40] / 4,
             [f"näme {row}" for row in range(40)],
         ),
+        "fine": ({"metric": "l2", "cells": 3}, images[:30, 280:504] / 255, np.arange(30)),
         "sparse": ({"metric": "ip"}, wide, np.arange(30)),
         "codes": (
             {"metric": "l2", "store": None, "bits": 4, "cells": 3},
@@ -37,7 +38,7 @@ def cases(images):
 
 
 @pytest.mark.parametrize("mmap", [False, True])
-@pytest.mark.parametrize("name", ["tuned", "textbook", "sparse", "codes"])
+@pytest.mark.parametrize("name", ["tuned", "textbook", "fine", "sparse", "codes"])
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mmap):
     options, vectors, ids = cases(images)[name]
@@ -56,6 +57,9 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
         assert index.info()["calibration"] == "queries"
         found, exact = (index.search(vectors[:200], **how) for how in ({}, {"delta": 0}))
         assert (found.distances <= exact.distances[:, -1:]).mean() >= 0.94
+    if name == "fine":  # fine codes that were misread would lose a vector's own row
+        assert index.search(vectors, 1, probes=2).ids[:, 0].tolist() == list(ids)
+        assert index._snapshot.parts.model.refines
     new_id = "new" if name == "textbook" else 10**6
     index.add(vectors[5:6], [new_id])
     index.remove(ids[5])

@@ -167,7 +167,7 @@ def fit_model(
     )
     # Fine codes pay only where they are several times shorter than the originals.
     is_long = store.rows.form == FLOATS and store.rows.dim >= 6 * record_words(width)
-    refines = is_long and bits == 1 and bool(settings.store) and not is_lossy(projection)
+    refines = is_long and settings.bits == "auto" and bits == 1 and not is_lossy(projection)
     biases = np.zeros(padded(cells), np.float32)
     sparse = isinstance(store, SparseStore)
     return Model(projection, space, centres, biases, sparse, bits, 1 + may_spill, refines), sample

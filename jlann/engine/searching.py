@@ -180,7 +180,9 @@ def run_plan(
     if is_long:
         run_slices(new_worker, count, size, threads, stage)
     else:
-        run_slices(new_worker, count, max(1, 2**14 // (k + 54)), threads, stage, tapers=True)
+        entries = (plan.expected or plan.probes) * snapshot.rows // parts.model.centres.count
+        size = max(1, min(2**14 // (k + 54), 2**23 // (entries + 1)))
+        run_slices(new_worker, count, size, threads, stage, tapers=True)
     pool.extend(borrowed)
     return keys, distances
 

@@ -30,6 +30,7 @@ from jlann.kernels.lanes import (
     lowest,
     minimum,
     not_above,
+    prefetch,
     spread,
     store,
     total,
@@ -66,6 +67,7 @@ class Router(Struct):
     work: F32
     point: F32
     rounded: Rounded
+    is_precise: bool  # measure centres from the point itself, as a sure bound needs
     tables: Tables
     guesses: F32
     picks: Picks
@@ -109,16 +111,17 @@ def centre_dot(centres: Centres, cell: int, point: Rounded, upcoming: int) -> fl
 @inner
 def centre_gap(centres: Centres, cell: int, router: Router, upcoming: int) -> float:
     """The squared distance from the router's point to a centre."""
-    point, exact = router.point, centres.floats
-    if not len(exact):
+    point = router.point
+    if not (router.is_precise or len(centres.floats)):
         # A centre is coded about the origin, so its offset is its squared length.
         square = centres.blocks.factors[factor_at(centres.blocks, cell >> 4, OFFSET) + (cell & 15)]
         dot = centre_dot(centres, cell, router.rounded, upcoming)
         return max(router.rounded.square + square - 2.0 * dot, 0.0)
     first = second = spread(0.0)
     for at in range(0, len(point), 2 * LANES):
-        a = load(point, at) - load(exact, cell * len(point) + at)
-        b = load(point, at + LANES) - load(exact, cell * len(point) + at + LANES)
+        prefetch(centres.levels, upcoming * len(point) + at)
+        a = load(point, at) - load_centre(centres, cell, len(point), at)
+        b = load(point, at + LANES) - load_centre(centres, cell, len(point), at + LANES)
         first = first + a * a
         second = second + b * b
     return total(first + second)

@@ -53,14 +53,12 @@ def begin(probe: Probe) -> None:
     probe.in_bulk = not (is_filtered or probe.removed or stored.was_thinned)
     room = len(probe.lows) - SPARE
     probe.trigger = room if probe.in_bulk and job.radius == np.inf else min(12 * probe.k + 96, room)
-    if not job.plan.exact:
-        place(space, job.queries, vector, gain, router.work, router.point)
-    if (
-        probe.ranks_by == ORIGINALS
-        and stored.fine.stride
-        and not (job.plan.sweep or job.plan.exact)
-    ):
+    if job.plan.exact:
+        return
+    if probe.ranks_by == ORIGINALS and stored.fine.stride and not job.plan.sweep:
         probe.ranks_by = FINE
+    router.is_precise = job.plan.rounding == 1.0
+    place(space, job.queries, vector, gain, router.work, router.point)
 
 
 @inner
@@ -133,9 +131,8 @@ def _enter_cell(probe: Probe, cell: int) -> None:
         gap = centre_gap(stored.centres, cell, router, cell + 2)
         outside = max(math.sqrt(gap) - math.sqrt(stored.lists.radii[cell]), 0.0)
         lift = stored.lists.lifts[cell]
-        low = (
-            probe.job.plan.shrink * outside**2 - lift - SLACK * (router.rounded.square + gap + lift)
-        )
+        slack = SLACK * (router.rounded.square + gap + lift)
+        low = probe.job.plan.shrink * outside**2 - lift - slack
         if not low > probe.limit:
             probe.gap = gap
 
