@@ -1,4 +1,6 @@
 import json
+import pickle
+from itertools import product
 
 import numpy as np
 import pytest
@@ -86,6 +88,20 @@ def test_a_query_has_the_same_answer_alone_as_in_a_batch(tuned, options):
     alone = [index.search(query, **options) for query in queries[:100]]
     assert_same(jlann.Neighbors(*map(np.array, zip(*alone))), batch)
     assert index.search(queries[:1], **options).ids.shape == (1, 10)
+
+
+def test_no_search_depends_on_the_one_before(tuned):
+    """Searches pass their working memory on."""
+    index, queries, _ = tuned
+    options = [{}, {"recall": 0.5}, {"delta": 0.01}, {"rerank": 10}, {"exclude": [1]}]
+    calls = list(product((queries[0], queries[:3], queries[:40]), options))
+    saved = pickle.dumps(index)
+    alone = [pickle.loads(saved).search(some, **chosen) for some, chosen in calls]
+    for first_queries, first_options in calls:
+        used = pickle.loads(saved)
+        used.search(first_queries, **first_options)
+        for (some, chosen), expected in reversed(list(zip(calls, alone))):
+            assert_same(used.search(some, **chosen), expected)
 
 
 def test_a_radius_search_finds_all_within_it_and_nothing_else(tuned):

@@ -122,7 +122,7 @@ def investigate(snapshot: Snapshot, queries: Matrix, are_stored: bool, threads: 
             )
             job = Job(plan=explaining, k=1, queries=rows_of(queries[some]), evidence=out, **sets)
             for at in range(stop - start):
-                search.run(parts.stored, snapshot.rows, 0, job, probe, 1, at, at + 1)
+                search.run(parts.stored, snapshot.rows, 0, job, probe, at, at + 1)
             scores, each = gaps + model.biases[:n_cells], np.arange(stop - start)
             ordered, held = np.sort(scores), (each[:, None, None], cells[some])
             units = (gaps[each, scores.argmin(axis=1)] + 1e-30) / STEEPNESS

@@ -106,7 +106,7 @@ def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer 
         pool, solo = parts.pool(key), _new_solo(parts, request, _is_exact(snapshot, request))
     job, probe, room, keys, distances = solo
     room[...] = queries
-    if kernel.run(parts.stored, snapshot.rows, snapshot.removed, job, probe, 1, 0, 1) >= 0:
+    if kernel.run(parts.stored, snapshot.rows, snapshot.removed, job, probe, 0, 1) >= 0:
         raise checks.refuse_row("queries", 0)
     answer = keys.copy(), distances.copy()
     pool.append(solo)
@@ -118,6 +118,20 @@ def _few(parts: Parts, count: int) -> int:
     originals, blocks = parts.store.rows, parts.lists.blocks
     row_bytes = 256 + (0 if parts.model.sparse else originals.dim * parts.store.values.itemsize)
     return max(256, count * 2 * blocks.stride // row_bytes)
+
+
+def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[int, int]:
+    """How many queries are answered together, and how many in one call of the kernel.
+
+    A call stays well under a second, so that Ctrl-C is heard.
+    """
+    plan, model = job.plan, snapshot.parts.model
+    if plan.exact or plan.sweep or job.only.given or job.exclude.given:
+        work = snapshot.rows * (model.space.width if plan.exact or model.lossy else 16)
+        members = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k))
+        return members, members
+    entries = (plan.expected or plan.probes) * snapshot.rows // model.centres.count
+    return 1, max(1, min(2**14 // (k + 54), 2**23 // (entries + 1)))
 
 
 def run_plan(
@@ -154,11 +168,8 @@ def run_plan(
         distances=distances,
     )
     k = depth or k
-    # Slices stay well under a second, so that Ctrl-C is heard.
-    is_long = plan.exact or plan.sweep or only.given or exclude.given
-    work = snapshot.rows * (parts.model.space.width if plan.exact or parts.model.lossy else 16)
-    size = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k)) if is_long else 1
-    pool = parts.pool(("probes", k, size)) if k * size <= _LARGEST_KEPT_K else []
+    members, size = _group_and_slice(snapshot, job, k, count)
+    pool = parts.pool(("probes", k, members)) if k * members <= _LARGEST_KEPT_K else []
     borrowed: list[Probe] = []
 
     def new_worker() -> Callable[[int, int], None]:
@@ -166,10 +177,10 @@ def run_plan(
             group = pool.pop()
         except IndexError:
             group = new_probe(parts.stored, job.queries, k)
-            for _ in range(size - 1):
+            while group.members < members:
                 group = new_probe(parts.stored, job.queries, k, group)
         borrowed.append(group)
-        arguments = parts.stored, snapshot.rows, snapshot.removed, job, group, size
+        arguments = parts.stored, snapshot.rows, snapshot.removed, job, group
 
         def worker(start: int, stop: int) -> None:
             if kernel.run(*arguments, start, stop) >= 0:
@@ -177,12 +188,7 @@ def run_plan(
 
         return worker
 
-    if is_long:
-        run_slices(new_worker, count, size, threads, stage)
-    else:
-        entries = (plan.expected or plan.probes) * snapshot.rows // parts.model.centres.count
-        size = max(1, min(2**14 // (k + 54), 2**23 // (entries + 1)))
-        run_slices(new_worker, count, size, threads, stage, tapers=True)
+    run_slices(new_worker, count, size, threads, stage, tapers=size > members)
     pool.extend(borrowed)
     return keys, distances
 

@@ -97,6 +97,7 @@ class Probe(Struct):
     """The search for one query. Several, linked by `next`, sweep the cells together."""
 
     next: "Probe"
+    members: int  # this one and those after it
     router: Router
     tables: Tables
     # Set for each query.
@@ -157,6 +158,7 @@ def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None)
     candidates, fine_room = np.zeros(room, np.int32), room if stored.fine.stride else 0
     return Probe(
         next=after,
+        members=1 + (after.members if after else 0),
         router=router,
         tables=router.tables if bits == 1 else new_tables(stored.space.width, bits),
         cells=np.zeros(cells, np.int32),

@@ -169,18 +169,11 @@ def _sweep(group: Probe, size: int) -> None:
 
 @Kernel
 def search(
-    stored: Stored,
-    rows: int,
-    removed: int,
-    job: Job,
-    group: Probe,
-    size: int,
-    start: int,
-    stop: int,
+    stored: Stored, rows: int, removed: int, job: Job, group: Probe, start: int, stop: int
 ) -> int:
-    """Answer queries `start` to `stop`, `size` at a time. Returns one that is not finite, or -1."""
-    for first in range(start, stop, size):
-        members, probe, all_finished = min(size, stop - first), group, True
+    """Answer queries `start` to `stop`, in groups. Returns one that is not finite, or -1."""
+    for first in range(start, stop, group.members):
+        members, probe, all_finished = min(group.members, stop - first), group, True
         for turn in range(first, first + members):
             query = np.int64(job.order[turn]) if len(job.order) else turn
             probe.stored, probe.job, probe.query = stored, job, query
