@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 from jlann import progress
 from jlann.checks import check_count
+from jlann.cores import start_elsewhere
 
 Worker = Callable[[int, int], object]
 
@@ -67,9 +68,9 @@ def run_slices(
 
     helpers = [threading.Lock() for _ in range(threads - 1)]
     try:
-        for is_busy in helpers:
-            # Thread.start would wait for an idle core to wake, which can take a millisecond.
-            _thread.start_new_thread(help_out, (is_busy,))
+        with handing_out:  # so that none ends while it is being placed
+            for is_busy in helpers:
+                start_elsewhere(help_out, is_busy)
         work(True)
     except BaseException as error:
         failures[-1] = error

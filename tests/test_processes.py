@@ -14,6 +14,7 @@ import pytest
 
 import jlann
 from jlann import Index, progress
+from jlann.threads import run_slices, thread_count
 from tests.brute_force import assert_exact, assert_same, blobs, built, distances, documents
 
 with_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -122,6 +123,20 @@ def test_one_thread_starts_no_other(monkeypatch):
     assert not started
     index.search(rows)
     assert len(started) == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux" or thread_count(None) < 2, reason="needs Linux cores")
+def test_a_helper_thread_leaves_one_core_to_its_caller_whose_own_cores_stay():
+    allowed, both, cores = os.sched_getaffinity(0), threading.Barrier(2), {}
+
+    def note_cores(start, stop):
+        both.wait(PATIENCE)
+        cores[threading.get_ident()] = os.sched_getaffinity(0)
+
+    run_slices(lambda: note_cores, 2, 1, threads=2)
+    assert cores.pop(threading.get_ident()) == allowed == os.sched_getaffinity(0)
+    (helper,) = cores.values()
+    assert helper < allowed and len(helper) == len(allowed) - 1
 
 
 @with_fork
