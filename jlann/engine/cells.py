@@ -51,16 +51,19 @@ def as_centres(means: np.ndarray, exact: bool, threads: int) -> Centres:
     return Centres(count=count, levels=levels, steps=steps, blocks=blocks)
 
 
-def _placed(space: Space, centres: Centres, rows: Rows, picks: np.ndarray, threads: int) -> Entries:
-    """The picked rows' points and, if there are centres, their cells."""
-    points = np.empty((len(picks), space.width + 1), np.float32)
+def _placed(
+    space: Space, centres: Centres, rows: Rows, picks: np.ndarray, room: np.ndarray, threads: int
+) -> Entries:
+    """The picked rows' points, written to `room`, and if there are centres their cells."""
+    points = room[: len(picks)]
     entries = new_entries(len(picks), space.width, 0, min(centres.count, 1), points, picks)
     return encode(space, centres, rows, len(picks), entries, threads)
 
 
 def _points(space: Space, rows: Rows, picks: np.ndarray, threads: int) -> np.ndarray:
-    entries = _placed(space, Centres(), rows, picks, threads)
-    return entries.points.reshape(-1, space.width + 1)[:, :-1]
+    points = np.empty((len(picks), space.width + 1), np.float32)
+    _placed(space, Centres(), rows, picks, points, threads)
+    return points[:, :-1]
 
 
 def _rebalance(
@@ -101,6 +104,8 @@ def fit_centres(
         return as_centres(middle, exact, threads)
     means = _points(space, rows, random.choice(training, count, replace=False), threads).copy()
     rounds = _ROUNDS if count <= _MANY else _ROUNDS_FOR_MANY
+    # One for all chunks: fresh memory is slow to touch, and threads wait for each other's pages.
+    room = np.empty((min(len(training), max(1, _CHUNK_VALUES // width)), width + 1), np.float32)
     for turn, (share, per_centre) in enumerate(rounds):
         progress.report("Fitting cells", turn, len(rounds))
         moving = means[: int(share * count)]
@@ -109,8 +114,8 @@ def fit_centres(
         sample = np.sort(training[: per_centre * len(moving)])
         sums = np.zeros((len(moving), width + 1), np.float32)
         homes, residuals = [], []
-        for picks in np.array_split(sample, -(-len(sample) * width // _CHUNK_VALUES)):
-            entries = _placed(space, centres, rows, picks, threads)
+        for picks in np.array_split(sample, -(-len(sample) // len(room))):
+            entries = _placed(space, centres, rows, picks, room, threads)
             add = partial(add_to_sums, entries.points, entries.cells, width + 1, sums)
             run_shares(add, len(moving), entries.points.nbytes, threads)
             homes.append(entries.cells)
