@@ -73,7 +73,8 @@ class DenseStore:
         from_file = count > 1 and mapping_of(matrix) is not None
         if values.dtype == np.uint8:
             with suppress(_NotBytesError):
-                _copy_rows(matrix[:8], np.empty((8, matrix.shape[1]), np.uint8), 1)  # a first look
+                if count > 8:  # a first look, before room is made for all
+                    _copy_rows(matrix[:8], np.empty((8, matrix.shape[1]), np.uint8), 1)
                 narrow = with_room(values, used, used + count, None, from_file)
                 _copy_rows(matrix, narrow[used:], threads)
                 return self if narrow is values else DenseStore(narrow)
