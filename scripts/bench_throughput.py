@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from time import process_time
 from typing import Any
 
 import click
@@ -15,6 +14,7 @@ from jlann.cli.common import print_table
 from jlann.evaluation.corpora import Corpus, load_corpus
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call
+from jlann.threads import run_slices
 
 
 @click.group(help=__doc__)
@@ -38,16 +38,20 @@ def search_batch(index: jlann.Index, queries: np.ndarray, threads: int) -> None:
     index.search(queries, K, threads=threads)
 
 
+def twice_at_once(work: Callable[[int], Any]) -> None:
+    """Two one-thread runs that never wait for each other: what the second core can give."""
+    run_slices(lambda: lambda *_: work(1), count=2, size=1, threads=2)
+
+
 def gains(work: Callable[[int], Any], rounds: int) -> list[str]:
     """Medians over rounds in which one thread and two take turns, and the quartiles of the gain."""
     runs = []
     for _ in range(rounds):
-        one, before = time_call(work, 1)[1], process_time()
-        two = time_call(work, 2)[1]
-        runs.append([one, two, one / two, (process_time() - before) / two])
-    one, two, gain, busy = np.median(runs, axis=0)
+        one, two = time_call(work, 1)[1], time_call(work, 2)[1]
+        runs.append([one, two, one / two, 2 * one / time_call(twice_at_once, work)[1]])
+    one, two, gain, apart = np.median(runs, axis=0)
     low, high = np.quantile([run[2] for run in runs], [0.25, 0.75])
-    return [f"{one:.4f}", f"{two:.4f}", f"{gain:.2f}×", f"{low:.2f} to {high:.2f}", f"{busy:.2f}"]
+    return [f"{one:.4f}", f"{two:.4f}", f"{gain:.2f}×", f"{low:.2f} to {high:.2f}", f"{apart:.2f}×"]
 
 
 @main.command()
@@ -63,7 +67,7 @@ def threads(sources: list[str], rows: int | None, rounds: int) -> None:
         batch = partial(search_batch, index, corpus.queries)
         table.append([corpus.name, "batch", *gains(batch, 10 * rounds)])
     times = "one thread, s", "two threads, s"
-    print_table(["corpus", "work", *times, "gain", "quartiles", "cores busy"], table)
+    print_table(["corpus", "work", *times, "gain", "quartiles", "two runs at once"], table)
 
 
 @main.command()
