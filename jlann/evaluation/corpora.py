@@ -1,6 +1,7 @@
 """The named corpora, built on first use and cached outside the checkout."""
 
 import gzip
+import json
 import os
 import re
 import tarfile
@@ -27,6 +28,7 @@ PASSAGE_WORDS, PASSAGE_STEP = 8, 4
 PASSAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SENTENCE_MODEL = "Xenova/all-MiniLM-L6-v2"
 TOKEN_MODEL = "FacebookAI/xlm-roberta-base"
+LANGUAGE_MODEL = "openai-community/gpt2"
 
 
 class Corpus(NamedTuple):
@@ -73,8 +75,8 @@ def _fashion() -> tuple[np.ndarray, np.ndarray]:
     return images("train"), images("t10k")[:HELD_OUT]
 
 
-def gloss_texts() -> list[str]:
-    """WordNet's 117,659 definitions."""
+def _synsets() -> list[str]:
+    """WordNet's 117,659 lines, one for each set of synonyms."""
     names = [f"data.{part}" for part in ("noun", "verb", "adj", "adv")]
     if WORDNET_LOCAL.joinpath(names[0]).exists():
         files = [(WORDNET_LOCAL / name).read_bytes() for name in names]
@@ -83,30 +85,45 @@ def gloss_texts() -> list[str]:
             members = [archive.extractfile(f"dict/{name}") for name in names]
             files = [member.read() for member in members if member]
     lines = b"".join(files).decode("latin-1").splitlines()
-    return [line.partition("|")[2].strip() for line in lines if not line.startswith(" ")]
+    return [line for line in lines if not line.startswith(" ")]
+
+
+def gloss_texts() -> list[str]:
+    """WordNet's definitions."""
+    return [line.partition("|")[2].strip() for line in _synsets()]
+
+
+def headword_texts() -> list[str]:
+    """The first word that each of those defines, without its mark of position, such as "(a)"."""
+    return [line.split()[4].partition("(")[0].replace("_", " ") for line in _synsets()]
 
 
 def _model_file(model: str, name: str) -> str:
     return require("huggingface_hub", "corpora").hf_hub_download(model, name)
 
 
-def _token_table(model: str, tensor: str) -> np.ndarray:
+def model_tensor(model: str, tensor: str) -> np.ndarray:
     path = _model_file(model, "model.safetensors")
     with require("safetensors", "corpora").safe_open(path, "np") as weights:
         return weights.get_tensor(tensor)
 
 
-def _minilm_tokenizer() -> Any:
-    tokenizer = require("tokenizers", "corpora").Tokenizer.from_file(
-        _model_file(SENTENCE_MODEL, "tokenizer.json")
-    )
+def tokenizer_of(model: str) -> Any:
+    path = _model_file(model, "tokenizer.json")
+    tokenizer = require("tokenizers", "corpora").Tokenizer.from_file(path)
     # From tokenizers 1.0, only a compiled one encodes.
     return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
 
 
+def token_texts(model: str) -> list[str]:
+    """The text of each row of the token table of a model with a unigram tokenizer."""
+    description = json.loads(Path(_model_file(model, "tokenizer.json")).read_bytes())
+    return [text for text, _ in description["model"]["vocab"]]
+
+
 def embed_sentences(texts: list[str]) -> np.ndarray:
     """Mean-pooled MiniLM embeddings."""
-    tokenizer = _minilm_tokenizer()
+    tokenizer = tokenizer_of(SENTENCE_MODEL)
     model = require("onnxruntime", "corpora").InferenceSession(
         _model_file(SENTENCE_MODEL, "onnx/model_quantized.onnx"), providers=["CPUExecutionProvider"]
     )
@@ -130,8 +147,32 @@ def _glosses() -> tuple[np.ndarray, np.ndarray]:
     return hold_out(embed_sentences(gloss_texts()))
 
 
+def _headwords() -> tuple[np.ndarray, np.ndarray]:
+    words = hold_out(np.array(headword_texts(), object))[1]
+    return load_corpus("glosses").vectors, embed_sentences(list(words))
+
+
+def gelu(x: np.ndarray) -> np.ndarray:
+    """GPT-2's activation function."""
+    return x * (0.5 + 0.5 * np.tanh(0.7978846 * x * (1 + 0.044715 * x * x)))
+
+
+def _neurons() -> tuple[np.ndarray, np.ndarray]:
+    names = "wte.weight", "h.0.ln_2.weight", "h.0.ln_2.bias", "h.0.mlp.c_fc.weight"
+    table, gain, shift, weights = (model_tensor(LANGUAGE_MODEL, name) for name in names)
+    table = table - table.mean(axis=1, keepdims=True)
+    table = table / np.sqrt(table.var(axis=1, keepdims=True) + 1e-5) * gain + shift
+    table = table @ weights + model_tensor(LANGUAGE_MODEL, "h.0.mlp.c_fc.bias")
+    for rows in np.array_split(table, 64):
+        rows[:] = gelu(rows)
+    texts = [item.ids for item in tokenizer_of(LANGUAGE_MODEL).encode_batch(gloss_texts()[::2])]
+    sizes = np.array([len(text) for text in texts])
+    parts = np.repeat(1 / sizes, sizes), np.concatenate(texts), np.append(0, sizes.cumsum())
+    return hold_out(scipy.sparse.csr_array(parts, (len(texts), len(table)), np.float32) @ table)
+
+
 def _tokens() -> tuple[np.ndarray, np.ndarray]:
-    return hold_out(_token_table(TOKEN_MODEL, "roberta.embeddings.word_embeddings.weight"))
+    return hold_out(model_tensor(TOKEN_MODEL, "roberta.embeddings.word_embeddings.weight"))
 
 
 def _tfidf() -> tuple[Rows, Rows]:
@@ -156,8 +197,8 @@ def _passages() -> tuple[np.ndarray, np.ndarray]:
         raise FileNotFoundError(f"passages needs {GCIDE_LOCAL}, from Debian's package dict-gcide")
     words, passages = cut_passages(gzip.decompress(GCIDE_LOCAL.read_bytes()).decode("latin-1"))
     np.random.default_rng(0).shuffle(passages)  # so that any prefix is a fair sample
-    table = _token_table(PASSAGE_MODEL, "embeddings.word_embeddings.weight")
-    tokenizer = _minilm_tokenizer()
+    table = model_tensor(PASSAGE_MODEL, "embeddings.word_embeddings.weight")
+    tokenizer = tokenizer_of(SENTENCE_MODEL)
     sums, counts = np.empty((len(words), table.shape[1]), np.float32), np.empty(len(words))
     for start in range(0, len(words), 4096):
         encoded = tokenizer.encode_batch(words[start : start + 4096], add_special_tokens=False)
@@ -174,7 +215,9 @@ def _passages() -> tuple[np.ndarray, np.ndarray]:
 CORPORA: dict[str, tuple[Callable[[], tuple[Rows, Rows]], str]] = {
     "fashion": (_fashion, "l2"),
     "glosses": (_glosses, "cosine"),
+    "headwords": (_headwords, "cosine"),
     "tokens": (_tokens, "cosine"),
+    "neurons": (_neurons, "cosine"),
     "passages": (_passages, "cosine"),
     "tfidf": (_tfidf, "cosine"),
 }
