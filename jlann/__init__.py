@@ -11,6 +11,7 @@ from jlann.errors import FormatError
 
 if TYPE_CHECKING:
     from jlann.bounds import max_eps, min_dim
+    from jlann.engine.evaluating import Evaluation
     from jlann.evaluation.distortion import distortion
     from jlann.evaluation.sweep import sweep
     from jlann.formats.vectors import read_vectors
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Evaluation",
     "FormatError",
     "Index",
     "Neighbors",
@@ -33,6 +35,7 @@ __all__ = [
 
 # Names load on first use, so that `import jlann` and `jlann --help` stay clear of Numba and SciPy.
 _HOMES = {
+    "Evaluation": "engine.evaluating",
     "Index": "index",
     "Neighbors": "index",
     "Projection": "projection",

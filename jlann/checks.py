@@ -173,3 +173,18 @@ def as_queries(matrix: Matrix, sparse: bool) -> Matrix:
 
         matrix = csr_array(as_floats(matrix, "queries")) if sparse else matrix.toarray()
     return as_floats(matrix, "queries")
+
+
+def near_unit(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
+    """Finite rows over powers of two that bring them near unit length, and those exponents.
+
+    Their inner products with stored vectors then fit float32, and keep their order.
+    """
+    if not is_sparse(matrix):
+        powers = np.frexp(np.linalg.norm(matrix.astype(np.float64), axis=1))[1]
+        return np.ldexp(matrix, -powers[:, None]), powers
+    owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    squares = np.bincount(owners, matrix.data.astype(np.float64) ** 2, matrix.shape[0])
+    powers = np.frexp(np.sqrt(squares))[1]
+    parts = np.ldexp(matrix.data, -powers[owners]), matrix.indices, matrix.indptr
+    return type(matrix)(parts, shape=matrix.shape), powers

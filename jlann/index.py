@@ -1,6 +1,7 @@
 """`Index`: checks arguments, and joins the parts of the engine."""
 
 import io
+import logging
 import os
 import threading
 import warnings
@@ -11,8 +12,9 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.engine import filters, saving, searching, updates
+from jlann.engine import evaluating, filters, saving, searching, updates
 from jlann.engine.calibration import SAMPLE_SIZE
+from jlann.engine.evaluating import Evaluation
 from jlann.engine.ids import is_one_id
 from jlann.engine.info import describe
 from jlann.engine.plan import Request, check_delta, check_request
@@ -183,6 +185,8 @@ class Index:
             request = check_request.__wrapped__(k, recall, delta, probes, rerank, threads)
         if snapshot is None and self._settings.store is None:
             searching.refuse_without_originals(request)
+        if snapshot is not None and snapshot.parts.is_outdated:
+            snapshot = self._ready_for(request)
         if type(queries) is not np.ndarray or queries.dtype is not _FLOAT32:
             matrix, single = _as_rows(snapshot, queries)
             if type(matrix) is not np.ndarray or len(matrix) != 1:
@@ -198,6 +202,17 @@ class Index:
                 return tuple.__new__(Neighbors, answer)
         return _search(snapshot, request, *_as_rows(snapshot, queries), only, exclude, threads)
 
+    def evaluate(self, queries: Any, k: int = 10, **options: Any) -> Evaluation:
+        """Search as `search` would with these options, and again exactly, and compare the two.
+
+        Returns the mean `recall`, its 95% interval from `low` to `high`, and the `seconds` that
+        the first search took for each query. A tie counts as found.
+        """
+        self._need_originals("evaluate")
+        frozen = Index.__new__(Index)  # so that both searches see one state
+        frozen._start(self._settings, self._ready_for(Request(k)))
+        return evaluating.evaluate(frozen, queries, k, options)
+
     def search_radius(
         self,
         queries: Any,
@@ -209,8 +224,8 @@ class Index:
         threads: int | None = None,
     ) -> Neighbors | list[Neighbors]:
         """Find the vectors at a distance of at most `radius`, each missed with chance ≤ `delta`."""
-        snapshot, workers = self._snapshot, thread_count(threads)
         request = check_request(128, None, check_delta(delta), None, True, None)
+        snapshot, workers = self._ready_for(request), thread_count(threads)
         radius = checks.check_number("radius", radius)
         if radius < 0 and self.metric != "ip":
             raise ValueError(f"radius cannot be negative under {self.metric}; got {radius}")
@@ -228,7 +243,7 @@ class Index:
 
     def similar(self, ids: Any, k: int = 10, **options: Any) -> Neighbors:
         """The neighbours of stored items, each without itself. Takes the options of `search`."""
-        snapshot = self._snapshot
+        snapshot = self._ready_for(Request(k))
         self._need_originals("similar")
         rows = rows_of_ids(snapshot, ids, "ids")
         vectors = snapshot.parts.store.take(rows) if snapshot else np.empty((0, 0), np.float32)
@@ -241,7 +256,7 @@ class Index:
 
         Cosine averages unit vectors. Takes the options of `search`.
         """
-        snapshot = self._snapshot
+        snapshot = self._ready_for(Request(k))
         self._need_originals("recommend")
         likes, dislikes = (
             rows_of_ids(snapshot, liked, "liked"),
@@ -267,6 +282,18 @@ class Index:
 
     def __setstate__(self, state: bytes) -> None:
         self._start(*saving.read_index(io.BytesIO(state), "the pickled index", mapped=False))
+
+    def _ready_for(self, request: Request) -> Snapshot | None:
+        """The snapshot, once one from a version 1 file has been measured for a recall target."""
+        is_needed = request.aims_at_recall or (self.metric == "ip" and request.delta != 0)
+        if self._snapshot and self._snapshot.parts.is_outdated and is_needed:
+            with self._writing:
+                if self._snapshot.parts.is_outdated:
+                    logging.getLogger("jlann").warning(
+                        "jlann: fitting an index from an older release; save it to keep the fit"
+                    )
+                    self._snapshot = updates.up_to_date(self._snapshot, thread_count(None))
+        return self._snapshot
 
     def _need_originals(self, what: str) -> None:
         if self._settings.store is None:

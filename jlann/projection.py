@@ -5,13 +5,12 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jlann import checks
 from jlann.kernels import project as kernels
 from jlann.kernels.hashing import SIZES, hash_rows, new_run
 from jlann.kernels.rows import SPARSE, Rows, new_vector, rows_of
-from jlann.threads import Worker, run_slices, thread_count
+from jlann.threads import Worker, one_blas_thread, run_slices, thread_count
 
 KINDS = ("gaussian", "rademacher", "achlioptas", "orthogonal", "hadamard", "sparse")
 MAX_MATRIX_ENTRIES = 2**30
@@ -25,7 +24,7 @@ def random_signs(width: int, random: np.random.Generator) -> np.ndarray:
 
 def _haar(dim: int, size: int, random: np.random.Generator) -> np.ndarray:
     gaussian = random.standard_normal((max(dim, size), min(dim, size)))
-    with threadpool_limits(1):  # so that the result does not depend on the thread count
+    with one_blas_thread():
         basis, triangle = np.linalg.qr(gaussian)
     basis *= np.where(np.diag(triangle) < 0, -1, 1)  # QR alone is not uniform
     return basis * math.sqrt(dim / size) if size <= dim else basis.T

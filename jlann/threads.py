@@ -4,12 +4,35 @@ import _thread
 import os
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from jlann import progress
 from jlann.checks import check_count
 from jlann.cores import start_elsewhere
 
 Worker = Callable[[int, int], object]
+_limiting_blas = threading.RLock()
+
+
+def _unlock_after_fork() -> None:
+    global _limiting_blas
+    _limiting_blas = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_after_fork)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For results that must not depend on the thread count.
+
+    The limit is the whole process's. Callers take turns, or the last out would leave it in place.
+    """
+    from threadpoolctl import threadpool_limits
+
+    with _limiting_blas, threadpool_limits(1):
+        yield
 
 
 def thread_count(threads: int | None) -> int:

@@ -3,6 +3,7 @@
 A new format adds a folder beside `format-1`, with the same cases saved by it.
 """
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from safetensors.numpy import load_file
 from scipy.sparse import csr_array
 
 import jlann
+from jlann.integrations.dask import ShardedIndex
+from tests.brute_force import assert_exact, distances, recall
 
 FOLDERS = sorted((Path(__file__).parent / "released").glob("format-*"))
 
@@ -64,6 +67,25 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
     index.add(vectors[5:6], [new_id])
     index.remove(ids[5])
     assert index.search(vectors[5:6], 1, only=[new_id, ids[5]]).ids.tolist() == [[new_id]]
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_released_pickle_meets_the_recall_target_on_queries_unlike_it(images, folder):
+    vectors = cases(images)["tuned"][1].copy()
+    queries = vectors[:300] + 9
+    vectors[:, 0], queries[:, 0] = 1, 10_000
+    index = pickle.loads((folder / "ip.pickle").read_bytes())
+    for each in (pickle.loads(pickle.dumps(index)), index):
+        assert recall(distances("ip", queries, vectors), each.search(queries).ids) >= 0.94
+        np.testing.assert_array_equal(each[range(2100)], vectors)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_released_folder_of_shards_opens(images, folder):
+    vectors = cases(images)["codes"][1]
+    index = ShardedIndex(folder / "shards")
+    index.verify()
+    assert_exact(distances("l2", vectors, vectors), index.search(vectors))
 
 
 def test_the_safetensors_library_reads_a_saved_index(images, tmp_path):

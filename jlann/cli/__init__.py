@@ -9,7 +9,7 @@ from jlann.cli.failures import OneLineGroup
 from jlann.cli.info import info
 from jlann.cli.plan import plan
 from jlann.cli.project import project
-from jlann.cli.search import recommend, search, similar
+from jlann.cli.search import check, recommend, search, similar
 from jlann.cli.sweep import sweep
 
 
@@ -19,7 +19,7 @@ def main() -> None:
     """Nearest-neighbour search built on the Johnson-Lindenstrauss lemma."""
 
 
-for command in (build, search, info, add, remove, similar, recommend, project):
+for command in (build, search, check, info, add, remove, similar, recommend, project):
     main.add_command(command)
 main.add_command(plan)
 main.add_command(bench)

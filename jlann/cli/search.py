@@ -1,12 +1,20 @@
-"""The commands that ask an index for neighbours: search, similar and recommend."""
+"""The commands that ask an index for neighbours: search, check, similar and recommend."""
 
 import functools
+import json
 from typing import Any
 
 import click
 
 from jlann.cli import shards, store
-from jlann.cli.common import Command, Reader, progress_bars, reader_options, with_options
+from jlann.cli.common import (
+    Command,
+    Reader,
+    print_table,
+    progress_bars,
+    reader_options,
+    with_options,
+)
 from jlann.cli.ids import gather, ids_option, naming_unknown_ids
 from jlann.cli.options import AutoOrCount, threads_option
 from jlann.cli.results import format_option, print_neighbors
@@ -78,6 +86,33 @@ def search(index: Any, path: str, options: dict[str, Any], format_: str, read: R
         queries, names = read(path)
         found = index.search(queries, **options)
     print_neighbors(format_, range(queries.shape[0]) if names is None else names.tolist(), *found)
+
+
+@click.command()
+@store.index_argument
+@click.argument("path", metavar="QUERIES")
+@searching
+@reader_options
+def check(index: Any, path: str, options: dict[str, Any], format_: str, read: Reader) -> None:
+    """Measure the recall on a file of queries, against an exact search.
+
+    Exits with 1 if the whole 95% interval lies below the target: --recall, 1 - --delta, or 0.95.
+    """
+    with progress_bars():
+        result = index.evaluate(read(path)[0], **options)
+    target = options["recall"] or (0.95 if options["delta"] is None else 1 - options["delta"])
+    facts = result._asdict() | {"target": target}
+    if format_ == "json":
+        click.echo(json.dumps(facts))
+    elif format_ == "csv":
+        click.echo(",".join(facts) + "\n" + ",".join(map(str, facts.values())))
+    else:
+        print_table(list(facts), [[f"{value:.4g}" for value in facts.values()]])
+    if result.high < target:
+        raise click.ClickException(
+            f"the recall is {result.recall:.4g}, below the target of {target:g}; "
+            "calibrate on queries like these, or search with --delta"
+        )
 
 
 @click.command()

@@ -43,7 +43,7 @@ def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
             "id_type": "int" if parts.ids.names is None else "str",
             "sparse": model.sparse,
             "cells_per_vector": model.copies,
-            "calibration": source if parts.calibration else None,
+            "calibration": source if parts.calibration or parts.is_outdated else None,
             "delta_proved": model.delta_proved and settings.store is not None,
         }
     return facts | {

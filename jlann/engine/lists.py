@@ -4,7 +4,7 @@ import numpy as np
 
 from jlann.kernels import lists as kernels
 from jlann.kernels.build import Entries
-from jlann.kernels.codes import LIFT, ROW, Blocks, aligned
+from jlann.kernels.codes import ERROR, LIFT, ROW, Blocks, aligned
 from jlann.kernels.lanes import LANES
 from jlann.kernels.lists import SIZE_MASK, Lists
 from jlann.kernels.scan import LINE
@@ -62,11 +62,13 @@ def locate(lists: Lists) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows[places], cells, places
 
 
-def lifts_at(lists: Lists, places: np.ndarray) -> np.ndarray:
-    blocks = lists.blocks
-    return blocks.factors.reshape(-1, blocks.stride, LANES)[
-        places >> 4, blocks.lines + LIFT, places & 15
-    ]
+def code_errors(lists: Lists, rows: int) -> np.ndarray:
+    """The squared error of each row's best code, which is in proportion to its squared residual."""
+    held, _, places = locate(lists)
+    blocks, errors = lists.blocks, np.full(rows + 1, np.inf, np.float32)
+    factors = blocks.factors.reshape(-1, blocks.stride, LANES)[:, blocks.lines + ERROR].ravel()
+    np.fmin.at(errors, np.minimum(held.view(np.uint32), rows), factors[places])
+    return np.minimum(errors[:rows].astype(np.float64) ** 2, 1e60)
 
 
 def repacked(lists: Lists, renumbered: np.ndarray, extra: np.ndarray | int, slack: float) -> Lists:

@@ -8,19 +8,22 @@ import numpy as np
 
 from jlann.engine.cells import fit_centres
 from jlann.engine.encoding import new_entries
-from jlann.engine.settings import HAAR_KINDS, METRICS, Settings
+from jlann.engine.flat_axes import SAMPLE_VALUES, FlatAxes, find_flat_axes
+from jlann.engine.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.store import SparseStore, Store
 from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries, survey
 from jlann.kernels.fine import record_words
 from jlann.kernels.route import Centres
 from jlann.kernels.rows import COSINE, FLOATS, IP, new_vector, padded
 from jlann.kernels.space import Space
+from jlann.kernels.stopping import LOOSENESS
 from jlann.projection import Projection, random_signs
 from jlann.threads import run_slices
 
 _HELD_OUT = 8  # one row in this many is kept from k-means, so that it can stand in for a query
 _SURVEYED = 16_384  # rows, or more if the cells need them
-_LOOSENESS = 0.35  # of a cell's mean squared residual, added to its score
+OUTLIER = 3  # times the usual squared residual; an average counts no row as further out than that
+LONG = 10  # times the usual length; under ip, a centre that long would round its score away
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Model:
     bits: int  # 32 means float points, screened by 8-bit codes
     copies: int  # cells that hold each row
     refines: bool  # each row has a fine code too
+    fitted: int  # vectors that it was fitted to
+    residual: float = 0.0  # their usual squared distance from a centre
 
     @property
     def detail_words(self) -> int:
@@ -58,16 +63,21 @@ class Model:
     def delta_proved(self) -> bool:
         return self.projection.kind in (*HAAR_KINDS, "rademacher", "achlioptas")
 
-    def with_biases(self, entries: Entries) -> "Model":
+    def with_biases(self, entries: Entries, sample: "Sample") -> "Model":
         """Score a cell by the keys expected in it: a loose cell near the query promises less."""
         homes, count = entries.cells[:: entries.copies], self.centres.count
         factors = entries.factors.reshape(-1, FACTORS)[:: entries.copies]
-        each = _LOOSENESS * factors[:, RESIDUAL] - factors[:, ENTRY_LIFT]
+        residuals = factors[:, RESIDUAL]
+        # Or one stray row would hide its whole cell.
+        residuals = np.minimum(residuals, OUTLIER * np.quantile(residuals, 0.95))
+        each = LOOSENESS * residuals - factors[:, ENTRY_LIFT]
         sizes = np.bincount(homes, minlength=count)
         means = np.bincount(homes, each, count) / np.maximum(sizes, 1)
         biases = np.zeros(padded(count), np.float32)
         biases[:count] = np.where(sizes, means, np.median(each))
-        return replace(self, biases=biases)
+        rows = sample.rows[sample.is_held_out] if sample.is_held_out.sum() >= 32 else sample.rows
+        usual = np.minimum(residuals[rows], OUTLIER * np.quantile(residuals[rows], 0.75))
+        return replace(self, biases=biases, residual=float(usual.mean(dtype=np.float64)))
 
 
 def is_lossy(projection: Projection) -> bool:
@@ -76,11 +86,23 @@ def is_lossy(projection: Projection) -> bool:
 
 
 def new_space(
-    metric: str, projection: Projection, scale: float, mean: np.ndarray, mix: np.ndarray
+    metric: str,
+    projection: Projection,
+    scale: float,
+    mean: np.ndarray,
+    mix: np.ndarray,
+    flat: FlatAxes,
 ) -> Space:
-    width, linear = padded(projection.n_components, 32), projection._map
     return Space(
-        metric=METRICS.index(metric), scale=scale, mean=mean, linear=linear, mix=mix, width=width
+        metric=METRICS.index(metric),
+        scale=scale,
+        mean=mean,
+        linear=projection._map,
+        mix=mix,
+        width=padded(projection.n_components, 32),
+        flat_axes=flat.axes,
+        flat_means=flat.means,
+        stretches=flat.stretches,
     )
 
 
@@ -96,13 +118,21 @@ class Sample(NamedTuple):
         # Going by content holds a vector's copies out with it, now and after any update.
         return self.prints % _HELD_OUT == 0
 
-    def stand_ins(self, count: int) -> np.ndarray:
-        """Distinct rows to stand in for queries: held-out ones, as far as there are any."""
+    def stand_ins(self, count: int, residuals: np.ndarray) -> np.ndarray:
+        """Distinct rows to stand in for queries: held-out ones, as far as there are any.
+
+        A row is drawn in proportion to its squared residual, so that crowds of near-copies, which
+        have centres of their own, leave room for the rows that are like new queries.
+        """
         for places in (np.flatnonzero(self.is_held_out), np.arange(len(self.rows))):
             firsts = places[np.sort(np.unique(self.prints[places], return_index=True)[1])]
             if len(firsts) >= 32:
                 break
-        return self.rows[firsts[:count]]
+        weights = residuals[self.rows[firsts]].astype(np.float64)
+        weights = np.minimum(weights, np.quantile(weights, 0.95)) + 1e-30
+        # The rows are in random order, so their places serve as uniform draws.
+        draws = -np.log1p(-(np.arange(len(firsts)) + 0.5) / len(firsts))
+        return self.rows[firsts[np.argsort(draws / weights, kind="stable")[:count]]]
 
 
 def draw_sample(
@@ -139,6 +169,21 @@ def _scale_and_mean(store: Store, sample: Sample, metric: int) -> tuple[float, n
     return 1 / usual, mean
 
 
+def _is_ordinary(sample: Sample, scale: float) -> np.ndarray:
+    return sample.squares * scale**2 < LONG**2
+
+
+def _flat_axes(store: Store, sample: Sample, scale: float, mean: np.ndarray) -> FlatAxes:
+    rows = sample.rows[_is_ordinary(sample, scale)][: max(SAMPLE_VALUES // store.rows.dim, 256)]
+    return find_flat_axes((store.take(rows).astype(np.float64) * scale).astype(np.float32), mean)
+
+
+def has_flat_axes(model: Model, store: Store, sample: Sample) -> bool:
+    """For a model that was fitted without looking for them."""
+    space = model.space
+    return not model.sparse and len(_flat_axes(store, sample, space.scale, space.mean).axes) > 0
+
+
 def fit_model(
     settings: Settings, store: Store, count: int, projection: Projection, threads: int
 ) -> tuple[Model, Sample]:
@@ -150,9 +195,15 @@ def fit_model(
     width, bits = padded(projection.n_components, 32), settings.choose_bits()
     is_even = width == projection.n_components and kind in ("hadamard", *HAAR_KINDS)
     mix = random_signs(0 if is_even else width, np.random.default_rng([2, settings.seed]))
-    space = new_space(settings.metric, projection, scale, mean, mix)
+    sparse, flat, is_ordinary = isinstance(store, SparseStore), FlatAxes(), np.True_
+    if settings.metric == "ip":
+        is_ordinary = _is_ordinary(sample, scale)
+        if count > SMALL and settings.store and not (sparse or settings.is_textbook):
+            flat = _flat_axes(store, sample, scale, mean)
+            mean = mean - (flat.axes.T * flat.means * (1 - 1 / flat.stretches)).sum(axis=1)
+    space = new_space(settings.metric, projection, scale, mean, mix, flat)
 
-    training = sample.rows[~sample.is_held_out]
+    training = sample.rows[is_ordinary & ~sample.is_held_out]
     if len(training) < cells:
         training = sample.rows
     # The proof of `delta` needs cells that do not depend on the rotation. Codes of centres would.
@@ -169,5 +220,5 @@ def fit_model(
     is_long = store.rows.form == FLOATS and store.rows.dim >= 6 * record_words(width)
     refines = is_long and settings.bits == "auto" and bits == 1 and not is_lossy(projection)
     biases = np.zeros(padded(cells), np.float32)
-    sparse = isinstance(store, SparseStore)
-    return Model(projection, space, centres, biases, sparse, bits, 1 + may_spill, refines), sample
+    copies = 1 + may_spill
+    return Model(projection, space, centres, biases, sparse, bits, copies, refines, count), sample

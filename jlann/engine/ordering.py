@@ -3,14 +3,13 @@
 import numpy as np
 
 from jlann.checks import Matrix
-from jlann.engine import lists
 from jlann.engine.snapshot import Parts
 from jlann.kernels.order import WINDOW, WORDS, order_queries
 from jlann.kernels.query import Plan
 from jlann.threads import run_slices
 
 _FEWEST_QUERIES = 256  # fewer have too few cells in common
-_LEAST_BYTES = 2**18  # that a query reads; below that, ordering costs about what it saves
+_LEAST_BYTES = 2**24  # of the index; a smaller one stays in the cache in any order
 
 
 def batch_order(
@@ -18,11 +17,9 @@ def batch_order(
 ) -> np.ndarray | None:
     """The queries' numbers, like beside like; or None if they may as well come as they are."""
     count, dim = queries.shape
-    if count < _FEWEST_QUERIES or plan.sweep or plan.exact or parts.model.sparse:
+    if count < _FEWEST_QUERIES or plan.sweep or parts.model.sparse:
         return None
-    cell_bytes = lists.used_pool(parts.lists).nbytes / parts.model.centres.count
-    row_bytes = dim * parts.store.values.itemsize
-    if (plan.expected or plan.probes) * cell_bytes + k * row_bytes < _LEAST_BYTES:
+    if parts.model.fitted * dim * parts.store.values.itemsize < _LEAST_BYTES:
         return None
     order = np.arange(count, dtype=np.int32)
 

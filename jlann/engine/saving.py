@@ -4,7 +4,7 @@ Whatever a kernel would trust is checked on the way in, since checksums only cat
 """
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -12,10 +12,11 @@ import numpy as np
 from jlann import checks
 from jlann.engine import lists
 from jlann.engine.calibration import SAMPLE_SIZE
+from jlann.engine.effort import DEPTHS, EFFORTS, Calibration
+from jlann.engine.flat_axes import MOST_AXES, FlatAxes
 from jlann.engine.ids import Ids, Names
 from jlann.engine.memory import allocate
 from jlann.engine.model import Model, is_lossy, new_space
-from jlann.engine.plan import DEPTHS, MISSES, Calibration, Effort
 from jlann.engine.settings import BITS, MAX_CELLS, Settings, check_settings
 from jlann.engine.snapshot import Parts, Snapshot, Wear
 from jlann.engine.store import DenseStore, SparseStore, Store, empty_store
@@ -50,7 +51,10 @@ def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
             "centres", {"levels": centres.levels, "steps": centres.steps, "blocks": codes}
         )
     if parts.calibration:
-        arrays["efforts"] = parts.calibration.efforts
+        arrays["misses"] = parts.calibration.misses
+    if len(stretches := model.space.stretches):
+        axes, means = model.space.flat_axes, model.space.flat_means
+        arrays |= _within("flat", {"axes": axes, "means": means, "stretches": stretches})
     if parts.queries is not None:
         count = parts.queries.shape[0]
         sample = empty_store(parts.dim, model.sparse).appended(0, parts.queries, np.float32, 1)
@@ -74,9 +78,6 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.ids.names:
         arrays["keys"] = np.arange(len(keys), dtype=np.int64)
         arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(keys)
-    if parts.calibration:
-        answers = renumbered.take(parts.calibration.answers, mode="clip")
-        arrays["answers"] = answers[answers >= 0]
     if parts.model.detail_words:
         arrays[_details_name(parts.model)] = Selection(parts.details, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
@@ -90,7 +91,7 @@ def write_index(file: BinaryIO, settings: Settings, snapshot: Snapshot | None) -
     if snapshot is None:
         write_arrays(file, {"settings": asdict(settings), "state": None}, {})
         return
-    parts, model, calibration = snapshot.parts, snapshot.parts.model, snapshot.parts.calibration
+    parts, model = snapshot.parts, snapshot.parts.model
     if parts.verify:
         parts.verify()  # or damage would get fresh checksums
     state = {
@@ -103,10 +104,10 @@ def write_index(file: BinaryIO, settings: Settings, snapshot: Snapshot | None) -
         "bits": model.bits,
         "cells": model.centres.count,
         "copies": model.copies,
-        "thinned": bool(snapshot.removed) or parts.was_thinned,
         "scale": model.space.scale,
-        "caution": calibration and calibration.caution,
-        "sample_size": calibration and calibration.sample_size,
+        "fitted": model.fitted,
+        "residual": model.residual,
+        "outdated": parts.is_outdated,
         "queries": 0 if parts.queries is None else parts.queries.shape[0],
         "wear": snapshot.wear._asdict(),
     }
@@ -176,6 +177,14 @@ def _read_centres(read: _Reader, width: int) -> Centres:
     )
 
 
+def _read_flat_axes(read: _Reader, size: int) -> FlatAxes:
+    if "flat.stretches" not in read.arrays:
+        return FlatAxes()
+    count = min(len(read.array("flat.stretches", "float32", None)), MOST_AXES)
+    sizes = {"axes": count * size, "means": count, "stretches": count}
+    return FlatAxes(*(read.array(f"flat.{name}", "float32", sizes[name]) for name in sizes))
+
+
 def _read_model(read: _Reader, settings: Settings) -> Model:
     sparse = read.state["sparse"] is True
     dim = read.count("dim", 1, checks.MAX_SPARSE_DIM if sparse else checks.MAX_DENSE_DIM)
@@ -183,14 +192,16 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
     width = padded(projection.n_components, 32)
     mean = read.array("mean", "float32", LANES if sparse else padded(dim))
     mix = read.array("mix", "float32", ROUNDS * width if read.arrays["mix"].size else 0)
-    space = new_space(settings.metric, projection, read.size("scale"), mean, mix)
+    flat = FlatAxes() if sparse else _read_flat_axes(read, len(mean))
+    space = new_space(settings.metric, projection, read.size("scale"), mean, mix, flat)
     centres = _read_centres(read, width)
     biases = read.array("biases", "float32", padded(centres.count))
     if not np.isfinite(biases).all():
         raise ValueError("its array 'biases' has a value out of range")
     bits = checks.check_choice("bits", read.state["bits"], BITS)
     copies, refines = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
-    return Model(projection, space, centres, biases, sparse, bits, copies, refines)
+    fit = read.count("fitted", 1, checks.MAX_COUNT), read.size("residual")
+    return Model(projection, space, centres, biases, sparse, bits, copies, refines, *fit)
 
 
 def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
@@ -240,22 +251,26 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
             read.array("names.text", "uint8", None), read.array("names.ends", "int64", count)
         )
     ids = Ids(read.array("keys", "int64", count), np.zeros(count, np.int32), names)
-    if "efforts" in read.arrays:
-        efforts = read.array("efforts", "float64", len(DEPTHS), len(MISSES), len(Effort._fields))
-        sample_size = read.count("sample_size", 1, SAMPLE_SIZE)
-        answers = read.array("answers", "int32", None)
-        calibration = Calibration(efforts, read.size("caution"), sample_size, answers)
     if sample_size := read.count("queries", 0, SAMPLE_SIZE):
         queries = _read_store(read, "queries", model, sample_size, "float32").take(
             np.arange(sample_size)
         )
+    if "misses" in read.arrays:
+        misses = read.array("misses", "float64", len(DEPTHS), len(EFFORTS))
+        if not ((misses >= 0) & (misses <= 1)).all():
+            raise ValueError("its array 'misses' has a value out of range")
+        calibration = Calibration(misses, queries is not None)
     cell_lists = _read_lists(read, model, count)
-    parts = Parts(
-        settings, model, cell_lists, store, details, ids, calibration, queries, contents.verify
-    )
-    parts = replace(parts, was_thinned=read.state.get("thinned") is True)
+    extras = calibration, queries, contents.verify, read.state["outdated"] is True
+    parts = Parts(settings, model, cell_lists, store, details, ids, *extras)
     wear = Wear(**{name: _check_size(name, value) for name, value in read.state["wear"].items()})
     return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), wear)
+
+
+def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Its calibration was for another stopping rule, so the first search makes a new one."""
+    state |= {name: state["wear"].pop(name) for name in ("fitted", "residual")}
+    state["outdated"] = "efforts" in arrays
 
 
 def read_index(file: BinaryIO, name: str, mapped: bool) -> tuple[Settings, Snapshot | None]:
@@ -263,6 +278,8 @@ def read_index(file: BinaryIO, name: str, mapped: bool) -> tuple[Settings, Snaps
     try:
         settings = check_settings(**contents.description["settings"])
         is_new = contents.description["state"] is None
+        if contents.description["version"] == 1 and not is_new:
+            _migrate_version_1(contents.description["state"], contents.arrays)
         return settings, None if is_new else _read_snapshot(contents, settings)
     except FormatError:
         raise

@@ -51,12 +51,12 @@ def _without_originals(parts: Parts, request: Request) -> Request:
     return Request(request.k, probes=probes, rerank=False)
 
 
-def _plan(parts: Parts, request: Request, filtered: bool, exact: bool) -> Plan:
-    plans = parts.pool(("plan", request, filtered, exact))
+def _plan(parts: Parts, request: Request, exact: bool) -> Plan:
+    plans = parts.pool(("plan", request, exact))
     if not plans:
         if not parts.settings.store:
             request = _without_originals(parts, request)
-        plans.append(make_plan(parts.model, parts.calibration, request, filtered, exact))
+        plans.append(make_plan(parts.model, parts.calibration, request, exact))
     return plans[0]
 
 
@@ -74,7 +74,7 @@ def _new_solo(parts: Parts, request: Request, exact: bool) -> _Solo:
     k, query = request.k, np.zeros(parts.dim, np.float32)
     keys, distances = np.zeros(k, np.int64), np.zeros(k, np.float32)
     job = Job(
-        plan=_plan(parts, request, False, exact),
+        plan=_plan(parts, request, exact),
         k=k,
         depth=_depth(request),
         radius=math.inf,
@@ -126,12 +126,12 @@ def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[
     A call stays well under a second, so that Ctrl-C is heard.
     """
     plan, model = job.plan, snapshot.parts.model
-    if plan.exact or plan.sweep or job.only.given or job.exclude.given:
+    if plan.sweep or job.only.given:
         work = snapshot.rows * (model.space.width if plan.exact or model.lossy else 16)
         members = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k))
         return members, members
-    entries = (plan.expected or plan.probes) * snapshot.rows // model.centres.count
-    return 1, max(1, min(2**14 // (k + 54), 2**23 // (entries + 1)))
+    # Any query may end in a sweep.
+    return 1, max(1, min(2**14 // (k + 54), 2**34 // (snapshot.rows * model.space.width)))
 
 
 def run_plan(
@@ -144,7 +144,8 @@ def run_plan(
     exclude: RowSets = NO_ROWS,
     radius: float = math.inf,
     depth: int = 0,
-    as_rows: bool = False,
+    is_raw: bool = False,
+    work: np.ndarray | None = None,
     stage: str = "Searching",
 ) -> Answer:
     """Answer float32 queries, which are sparse if the index is. The kernel finds any not finite."""
@@ -163,7 +164,8 @@ def run_plan(
         only=only,
         exclude=exclude,
         few=_few(parts, snapshot.count),
-        as_rows=as_rows,
+        is_raw=is_raw,
+        work=work,
         ids=keys,
         distances=distances,
     )
@@ -205,9 +207,9 @@ def search(
     parts, count = snapshot.parts, snapshot.count
     few, k = _few(parts, count), min(request.k, count)
     sets = as_row_sets(only, snapshot.rows, few), as_row_sets(exclude, snapshot.rows, 64)
-    plan = _plan(parts, request, bool(only or exclude), _is_exact(snapshot, request))
+    plan = _plan(parts, request, _is_exact(snapshot, request))
     depth = min(_depth(request), count)
-    return run_plan(snapshot, plan, queries, k, threads, *sets, radius=radius, depth=depth)
+    return run_plan(snapshot, plan, queries, k, threads, *sets, radius, depth)
 
 
 def search_radius(

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann.checks import Matrix
+from jlann.engine.effort import Calibration
 from jlann.engine.ids import Ids, as_ids, is_one_id
 from jlann.engine.model import Model
-from jlann.engine.plan import Calibration
 from jlann.engine.settings import Settings
 from jlann.engine.store import Store
 from jlann.kernels.fine import FineCodes, as_fine_codes
@@ -36,9 +36,7 @@ class Parts:
     calibration: Calibration | None = None
     queries: Matrix | None = None  # the caller's calibration sample
     verify: Callable[[], None] | None = None  # checks a mapped file's checksums
-    # Removed rows were left out of the file that this came from. They would sway a scan in bulk,
-    # so an index that has them takes candidates one by one, and its copy must too, to answer alike.
-    was_thinned: bool = False
+    is_outdated: bool = False  # it came from a version 1 file, and has yet to be measured
     # Room for kernels to work in, kept between calls. Whoever takes from a list puts back.
     spare: dict[Any, list[Any]] = field(default_factory=dict, init=False)
 
@@ -48,13 +46,13 @@ class Parts:
             space=self.model.space,
             centres=self.model.centres,
             biases=self.model.biases,
+            residual=self.model.residual,
             lists=self.lists,
             originals=self.store.rows,
             points=self.details if self.model.bits == 32 else None,
             fine=as_fine_codes(self.details) if self.model.refines else FineCodes(),
             keys=self.ids.keys,
             removals=self.ids.removals,
-            was_thinned=self.was_thinned,
         )
 
     @cached_property
@@ -73,16 +71,14 @@ class Parts:
 
 
 class Wear(NamedTuple):
-    """How far the vectors have moved from those that the model and the calibration saw."""
+    """How far the vectors have moved from those that the model was fitted to."""
 
-    fitted: int = 0  # vectors at the last fit
-    residual: float = 0.0  # their usual squared distance from a centre
-    crowding: float = 0.0  # how unevenly they filled the cells
-    drift: float = 0.0  # the excess over that residual since, in units of it
+    crowding: float = 0.0  # how unevenly those filled the cells
+    drift: float = 0.0  # the excess over their usual residual since, in units of it
     long_lift: float = 0.0  # under ip, the lift that only a few of them passed
-    upset: float = 0.0  # how far the usual answers have changed since; 1 calls for a refit
-    added: int = 0  # since the fit
-    changed: int = 0  # vectors added or removed since the calibration
+    upset: float = 0.0  # how far later vectors have passed that; 1 calls for a refit
+    added: int = 0
+    changed: int = 0  # vectors added or removed
 
 
 class Snapshot:

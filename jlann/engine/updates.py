@@ -11,7 +11,8 @@ from jlann.engine import building, lists, wear
 from jlann.engine.encoding import encode, new_encoder
 from jlann.engine.ids import Ids, Names, as_ids
 from jlann.engine.memory import gathered, with_room
-from jlann.engine.settings import SMALL, Settings
+from jlann.engine.model import LONG, draw_sample, has_flat_axes
+from jlann.engine.settings import Settings
 from jlann.engine.snapshot import Parts, Snapshot
 from jlann.engine.store import Store, empty_store
 from jlann.kernels.build import Entries, encode_rows
@@ -49,34 +50,29 @@ def _compacted(snapshot: Snapshot) -> Snapshot:
         store=parts.store.keeping(present) if parts.settings.store else parts.store,
         details=gathered(parts.details, present) if parts.model.detail_words else parts.details,
         ids=parts.ids.keeping(present),
-        was_thinned=False,
     )
     return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.wear)
 
 
-def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0, newcomers: int = 0) -> Snapshot:
+def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
     """Build afresh from a snapshot's store and ids; its lists may lack the newest rows."""
     parts, store, ids = snapshot.parts, snapshot.parts.store, snapshot.parts.ids
     if snapshot.removed:
         present = snapshot.present()
         store, ids = store.keeping(present), ids.keeping(present)
     count, next_id = snapshot.count, snapshot.next_id
-    return building.build(
-        parts.settings, store, ids, count, next_id, parts, threads, planned, newcomers
-    )
+    return building.build(parts.settings, store, ids, count, next_id, parts, threads, planned)
 
 
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
-    """Refit, free space and recalibrate, as far as the last `batch` changes call for it."""
+    """Refit and free space, as far as the last `batch` changes call for it."""
     can_refit = snapshot.parts.settings.store and snapshot.count
     if can_refit and wear.is_turned_over(snapshot):
         return _rebuilt(snapshot, threads)
     if is_wasteful := wear.is_wasteful(snapshot):
         snapshot = _compacted(snapshot)
-    if can_refit and wear.is_worn(snapshot, snapshot.wear.fitted if is_wasteful else batch):
-        return _rebuilt(snapshot, threads, newcomers=snapshot.wear.added)
-    if is_wasteful or snapshot.wear.changed > snapshot.count > SMALL:
-        return building.calibrated(snapshot, threads)
+    if can_refit and wear.is_worn(snapshot, snapshot.parts.model.fitted if is_wasteful else batch):
+        return _rebuilt(snapshot, threads)
     return snapshot
 
 
@@ -195,8 +191,7 @@ def added(
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
     snapshot = Snapshot(parts, rows + count, removed, next_id, base.wear)
     if settings.store and wear.is_outgrown(snapshot, count):
-        # A large batch has had no test of whether it is like the rest.
-        return _rebuilt(snapshot, threads, newcomers=count if 100 * count > rows else 0)
+        return _rebuilt(snapshot, threads)
     if wear.needs_more_dimensions(parts, snapshot.count):
         return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
 
@@ -222,4 +217,16 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
 
 def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
     base = _writable(snapshot)
-    return building.calibrated(base.but(replace(base.parts, queries=queries)), threads)
+    return up_to_date(base.but(replace(base.parts, queries=queries)), threads)
+
+
+def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:
+    """Measure an index afresh. Version 1 knew no flat axes or long rows, so refit for those."""
+    parts = snapshot.parts
+    if parts.is_outdated and parts.settings.metric == "ip" and snapshot.count:
+        sample = draw_sample(parts.store, snapshot.present(), np.random.default_rng(0), threads)
+        if parts.lists.lifts.max() > LONG**2 or has_flat_axes(parts.model, parts.store, sample):
+            return _rebuilt(_writable(snapshot), threads)
+    after = building.calibrated(snapshot, threads)
+    after.spoiled = snapshot.spoiled
+    return after

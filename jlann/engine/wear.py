@@ -3,7 +3,7 @@
 import numpy as np
 
 from jlann.engine import lists
-from jlann.engine.model import Sample
+from jlann.engine.model import OUTLIER
 from jlann.engine.settings import SMALL
 from jlann.engine.snapshot import Parts, Snapshot, Wear
 from jlann.kernels.build import ENTRY_LIFT, FACTORS, RESIDUAL, Entries
@@ -12,9 +12,7 @@ from jlann.kernels.lists import Lists
 _GROWTH = 2  # the cells are refitted when the count moves by this factor
 _DRIFT = 0.015  # or when rows that fit no cell come to about this share
 _CROWDING = 1.25  # or when they fill the cells this much less evenly
-_LOST_ANSWERS = 0.03  # or when removals take this much more than their share of the answers
 _WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
-_OUTLIER = 3  # times the usual squared residual; drift counts no row as further out than that
 _LONGEST = 20  # so many vectors are taken to be the usual answers under ip
 
 
@@ -24,52 +22,32 @@ def _crowding(cell_lists: Lists) -> float:
     return float((sizes**2).mean() / max(sizes.mean() ** 2, 1e-30))
 
 
-def _usual_residual(entries: Entries, sample: Sample) -> float:
-    rows = sample.rows[sample.is_held_out] if sample.is_held_out.sum() >= 32 else sample.rows
-    residuals = entries.factors.reshape(-1, entries.copies, FACTORS)[rows, 0, RESIDUAL]
-    return float(
-        np.minimum(residuals, _OUTLIER * np.quantile(residuals, 0.75)).mean(dtype=np.float64)
-    )
-
-
-def fresh(entries: Entries, count: int, sample: Sample, cell_lists: Lists) -> Wear:
+def fresh(entries: Entries, count: int, cell_lists: Lists) -> Wear:
     lifts = np.sort(entries.factors[ENTRY_LIFT :: FACTORS * entries.copies])
-    long_lift = max(float(lifts[-min(_LONGEST, count)]), 0.0)
-    residual = _usual_residual(entries, sample)
-    return Wear(count, residual, _crowding(cell_lists), long_lift=long_lift)
-
-
-def _upset_by_removing(snapshot: Snapshot, rows: np.ndarray) -> float:
-    """Rows that were answers more often than their share leave their cells' scores misleading."""
-    calibration = snapshot.parts.calibration
-    if calibration is None or not len(rows):
-        return snapshot.wear.upset
-    excess = calibration.share_of_answers(rows) - len(rows) / snapshot.count
-    return max(0.0, snapshot.wear.upset + float(excess) / _LOST_ANSWERS)
+    return Wear(_crowding(cell_lists), long_lift=max(float(lifts[-min(_LONGEST, count)]), 0.0))
 
 
 def after_adding(base: Snapshot, entries: Entries, count: int, displaced: np.ndarray) -> Wear:
     wear, step = base.wear, FACTORS * entries.copies
-    unit, most = wear.residual + 1e-30, _OUTLIER
+    unit, most = base.parts.model.residual + 1e-30, OUTLIER
     if count == 1:
         excess = min(float(entries.factors[RESIDUAL]) / unit, most)
     else:
         excess = float(np.minimum(entries.factors[RESIDUAL::step] / np.float64(unit), most).sum())
     # Ordinary rows wear the sum back down, so that only a run of strange ones builds it up.
     drift = max(0.0, wear.drift + excess - 1.1 * count)
-    upset = _upset_by_removing(base, displaced)
+    upset = wear.upset
     if wear.long_lift:
         # Under ip, even one vector longer than the rest can be an answer to most queries.
         lifts = entries.factors[ENTRY_LIFT::step].astype(np.float64)
         if (lifts[0] if count == 1 else lifts.max()) > 1.05 * wear.long_lift:
             upset += float(np.clip(lifts / wear.long_lift - 1.05, 0, 1).sum())
     changes = wear.added + count, wear.changed + count + len(displaced)
-    return Wear(wear.fitted, wear.residual, wear.crowding, drift, wear.long_lift, upset, *changes)
+    return Wear(wear.crowding, drift, wear.long_lift, upset, *changes)
 
 
 def after_removing(base: Snapshot, rows: np.ndarray) -> Wear:
-    changed = base.wear.changed + len(rows)
-    return base.wear._replace(changed=changed, upset=_upset_by_removing(base, rows))
+    return base.wear._replace(changed=base.wear.changed + len(rows))
 
 
 def is_wasteful(snapshot: Snapshot) -> bool:
@@ -79,12 +57,12 @@ def is_wasteful(snapshot: Snapshot) -> bool:
 def is_turned_over(snapshot: Snapshot) -> bool:
     """Whether most of the vectors that were fitted to have gone."""
     wear, count = snapshot.wear, snapshot.count
-    return _GROWTH * count < wear.fitted or wear.added > 2 * count
+    return _GROWTH * count < snapshot.parts.model.fitted or wear.added > 2 * count
 
 
 def is_outgrown(snapshot: Snapshot, batch: int) -> bool:
     """Whether the size alone calls for a new model. A large batch can afford one sooner."""
-    count, fitted = snapshot.count, snapshot.wear.fitted
+    count, fitted = snapshot.count, snapshot.parts.model.fitted
     if fitted <= SMALL:
         return count > SMALL or count >= 2 * fitted
     return count >= fitted * (1.5 if 4 * batch >= count else _GROWTH)
@@ -102,7 +80,7 @@ def is_worn(snapshot: Snapshot, batch: int) -> bool:
     if count <= SMALL:
         return False
     # Counting the cells' sizes takes a while, so do it once for each hundredth that changes.
-    step = wear.fitted // 100 + 16
+    step = snapshot.parts.model.fitted // 100 + 16
     is_due = wear.changed // step != (wear.changed - batch) // step
     is_crowded = is_due and _crowding(snapshot.parts.lists) > _CROWDING * wear.crowding
     return is_crowded or wear.drift > _DRIFT * count or wear.upset >= 1

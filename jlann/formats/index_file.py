@@ -15,7 +15,7 @@ import numpy as np
 
 from jlann.errors import FormatError
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b'{"__metadata__":{"format":"jlann",'
 _CHECKSUMS = "checksums"
 _DTYPES = {"U8": "u1", "I8": "i1", "I32": "<i4", "U32": "<u4", "I64": "<i8"}
@@ -116,10 +116,10 @@ def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str,
         header = json.loads(start[8:])
         metadata = header.pop("__metadata__")
         version = int(metadata["version"])
-        if version != VERSION:
+        if not 1 <= version <= VERSION:
             raise FormatError(
-                f"{name} has format version {version}, and this jlann reads version {VERSION}: "
-                "it needs a newer release, or is damaged"
+                f"{name} has format version {version}, and this jlann reads versions up to "
+                f"{VERSION}: it needs a newer release, or is damaged"
             )
         slots, at = [], 0
         for key, item in header.items():
@@ -135,7 +135,7 @@ def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str,
             at += slots[-1].size
         if slots[-1].name != _CHECKSUMS or slots[-1].size != 4 * len(slots):
             raise ValueError(_CHECKSUMS)
-        description = json.loads(metadata["index"])
+        description = json.loads(metadata["index"]) | {"version": version}
     except FormatError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):

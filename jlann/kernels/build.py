@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jlann.kernels.codes import encode
+from jlann.kernels.codes import encode, lift_error
 from jlann.kernels.dots import Rounded, round_point
 from jlann.kernels.fine import FineCodes, encode_fine
 from jlann.kernels.jit import Kernel, inner
@@ -18,7 +18,7 @@ from jlann.kernels.route import (
     pick_smallest,
 )
 from jlann.kernels.rows import SPARSE, Rows, Vector, take_row
-from jlann.kernels.space import Space, gain_of, place
+from jlann.kernels.space import Space, place
 from jlann.kernels.structs import F32, F64, I32, I64, U8, Struct
 
 FACTORS = 5  # of an entry: offset, scale, error, squared residual, lift
@@ -99,8 +99,8 @@ def encode_rows(
     size = width * out.bits // 8
     for item in range(start, stop):
         take_row(rows, out.picks[item] if len(out.picks) else first + item, router.vector)
-        gain = gain_of(space, router.vector, False)
-        lift = place(space, rows, router.vector, gain, router.work, point)
+        place(space, rows, router.vector, False, router.placing)
+        lift = router.placing.lift
         if len(out.points):
             for at in range(0, width, LANES):
                 store(out.points, item * (width + 1) + at, load(point, at))
@@ -133,6 +133,7 @@ def encode_rows(
                     encoder.residual, encoder.centre, out.bits, encoder.levels, code
                 )
                 factors[0] = offset - lift
+                factors[2] += lift_error(lift, width)
 
 
 @Kernel

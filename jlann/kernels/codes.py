@@ -30,6 +30,7 @@ from jlann.kernels.structs import F32, I8, I32, U8, Struct
 # The lines that follow a block's codes. Only a lossy projection needs the lift on its own.
 OFFSET, SCALE, ERROR, ROW, LIFT = range(5)
 _BYTE_STEP = 0.031
+_CANCELLING, _LONG_LIFT = 1e-5, 4.0  # about a hundred float32 steps; shorter ones have the slack
 
 
 class Blocks(Struct):
@@ -113,6 +114,12 @@ def encode(
     s = square / total(along)
     error = math.sqrt(max(s * s * total(lengths) - square, 0.0) + 1e-6 * square)
     return square + 2.0 * s * total(centred), -2.0 * s, error
+
+
+@inline
+def lift_error(lift: float, width: int) -> float:
+    """What to add to an error, since the offset of a very long vector cancels in float32."""
+    return _CANCELLING * max(lift - _LONG_LIFT, 0.0) * math.sqrt(width)
 
 
 @inline

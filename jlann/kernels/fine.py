@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes import ERROR, OFFSET, SCALE, encode
+from jlann.kernels.codes import ERROR, OFFSET, SCALE, encode, lift_error
 from jlann.kernels.dots import Rounded, dot_nibbles
 from jlann.kernels.jit import inline
 from jlann.kernels.lanes import prefetch
@@ -52,6 +52,7 @@ def encode_fine(
         residual, centre, _BITS, levels, fine.codes[4 * row * fine.stride : 4 * at]
     )
     factors[at + OFFSET], fine.cells[at + _HOME] = offset - lift, home
+    factors[at + ERROR] += lift_error(lift, len(residual))
 
 
 @inline

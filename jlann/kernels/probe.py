@@ -8,36 +8,32 @@ from jlann.kernels.codes import LIFT, ROW, estimate, factor_at, margin
 from jlann.kernels.jit import inline, inner
 from jlann.kernels.lanes import LANES, first_bit, load, maximum, not_above, prefetch, spread, store
 from jlann.kernels.lists import SIZE_MASK
-from jlann.kernels.query import Probe, is_allowed, is_present
-from jlann.kernels.rerank import settle
-from jlann.kernels.route import SLACK, centre_gap, count_within, pick_smallest
+from jlann.kernels.query import Probe, is_visible
+from jlann.kernels.rerank import drop_ruled_out, settle
+from jlann.kernels.route import LARGEST, SLACK, centre_gap, count_within, pick_smallest
 from jlann.kernels.scan import LINE
+from jlann.kernels.stopping import LEAST_BIAS, cut_off
 
-# How quickly a query gives up on cells that score worse than its best. See `Plan.reach`.
-STEEPNESS = 7.0
-MOST_HIDDEN = 64  # times k; past it, the cells near the query say little about the answer
-_FIRST_IN_BULK = 64  # cells; about as many fill the room for candidates
+_FIRST_MEASURED = 8  # centres, beyond those that must be scanned
+_FIRST_ROUND = 64  # cells at most; about as many fill the room for candidates
+_GROWTH = 6  # of the cells scanned, in one round at most, so that the limit keeps up
+CELL_COST = 25  # visiting a cell takes about as long as scanning this many entries
 _AHEAD_LINES = 160  # how far ahead of the scan memory is fetched
 
 
 @inner
 def _take_candidates(probe: Probe, block: int, mask: int) -> None:
-    blocks, job = probe.stored.lists.blocks, probe.job
+    if probe.in_bulk:
+        drop_ruled_out(probe)
+    blocks = probe.stored.lists.blocks
     rows = blocks.rows[factor_at(blocks, block, ROW) :]
     lanes, lows, candidates = probe.lanes, probe.lows, probe.candidates
     pending = probe.pending
     while mask:
         lane = first_bit(mask)
         mask &= mask - 1
-        row, low = np.int64(rows[lane]), lanes[lane]
-        if not is_present(probe, row):
-            continue
-        if not is_allowed(probe, row):
-            if probe.hidden > MOST_HIDDEN * probe.k or job.plan.filtered_probes == 0.0:
-                continue
-            row, low = np.int64(-1), low + lanes[LANES + lane]
-        lows[pending], candidates[pending] = low, row
-        pending += 1
+        lows[pending], candidates[pending] = lanes[lane], rows[lane]
+        pending += is_visible(probe, rows[lane])
         if pending >= probe.trigger:
             probe.pending = pending
             settle(probe, lanes[LANES + lane], False)
@@ -72,14 +68,12 @@ def scan_queue(probe: Probe, is_cold: bool) -> None:
             margins = margins + (lows + lifts) * (1.0 - shrink)
             lows = (lows + lifts) * shrink - lifts
         entries = queue[at] & 31
-        if probe.in_bulk and probe.limit == np.inf:
+        if probe.in_bulk and probe.pending + LANES < probe.trigger:
             # Nothing can be ruled out yet, and whole lanes are kept with no branch to mispredict.
             rows = load(blocks.factors, factor_at(blocks, block, ROW))
             store(probe.candidate_bits, probe.pending, rows)
-            store(probe.lows, probe.pending, maximum(lows, load(probe.padding, LANES - entries)))
-            probe.pending += LANES
-            if probe.pending >= probe.trigger:
-                settle(probe, np.inf, False)
+            store(probe.lows, probe.pending, maximum(lows, spread(-LARGEST)))
+            probe.pending += entries
             continue
         mask = not_above(lows, probe.limit) & ((1 << entries) - 1)
         if mask:
@@ -101,75 +95,67 @@ def enqueue(probe: Probe, block: int, entries: int, gap: float) -> None:
 
 
 @inline
-def _cut_off(probe: Probe, probes: int, reach: float, nearest: int) -> float:
-    """The worst score that earns a scan, going by the cells measured so far."""
-    scores, count, best = probe.scores, probe.measured, np.float64(probe.scores[nearest])
-    if count < probes:
-        return np.inf
-    unit = (probe.gaps[probe.cells[nearest]] + 1e-30) / STEEPNESS
-    low, high = best, best + unit * reach
-    if probes > 1:
-        for at in range(count):
-            high = max(high, scores[at])
-    low_rank, high_rank = 1, count + 1
-    for turn in range(48):
-        middle = 0.5 * (low + high)
-        rank = count_within(scores, count, middle)
-        if rank <= probes or math.log(max(rank, 1)) + (middle - best) / unit <= reach:
-            low, low_rank = middle, rank
-        else:
-            high, high_rank = middle, rank
-        # Scores can lie so close together that a short step still passes many cells.
-        if low_rank >= probes and turn >= 8 and high_rank <= low_rank + 1:
-            break
-    return high if count == probes and reach == 0.0 else low
-
-
-@inner
-def queue_cells(probe: Probe, probes: int, reach: float) -> int:
-    """Queue the cells that `probes` and `reach` call for, and return how many that is in all."""
-    stored, router = probe.stored, probe.router
-    centres, picked, scores, waiting = (
-        stored.centres,
-        router.picks.places,
-        probe.scores,
-        probe.waiting,
-    )
-    wanted, cut, nearest = max(probes, 2 * probe.job.plan.expected // 3) + 3, np.inf, 0
-    for at in range(probe.measured):
-        nearest = at if scores[at] < scores[nearest] else nearest
+def _measure_cells(probe: Probe, fewest: int, most: int) -> float:
+    """Measure every centre that may earn a scan, and return the worst score that does."""
+    stored, router, scores = probe.stored, probe.router, probe.scores
+    centres, picked = stored.centres, router.picks.places
+    wanted, cut = fewest + _FIRST_MEASURED, np.inf
+    if probe.measured:
+        wanted, cut = most, cut_off(probe, probe.nearest, fewest, most)
     while True:
         count = pick_smallest(router.guesses, centres.count, wanted, cut, router.picks)
+        if count == 0:
+            return cut
         for at in range(count):
             prefetch(centres.levels, picked[at] * len(router.point))
             prefetch(stored.lists.spans, picked[at])
+        nearest, best = probe.nearest, probe.best_score
         for at in range(count):
             cell, place = np.int64(picked[at]), probe.measured + at
             gap = centre_gap(centres, cell, router, picked[min(at + 4, count - 1)])
             router.guesses[cell] = np.inf
             probe.cells[place], probe.gaps[cell] = cell, gap
-            scores[place] = waiting[place] = gap + stored.biases[cell]
-            nearest = place if scores[place] < scores[nearest] else nearest
-        probe.measured += count
+            scores[place] = probe.waiting[place] = gap + stored.biases[cell]
+            is_best = scores[place] < best and stored.biases[cell] > LEAST_BIAS
+            nearest, best = (place, scores[place]) if is_best else (nearest, best)
+        probe.measured, probe.nearest, probe.best_score = probe.measured + count, nearest, best
         store(scores, probe.measured, spread(np.inf))
-        if count == 0 and cut < np.inf:
-            break
-        cut = _cut_off(probe, probes, reach, nearest)
-        if count == 0:
-            break
-        wanted *= 2
+        earlier, cut = cut, cut_off(probe, nearest, fewest, most)
+        if count < wanted and cut <= earlier:
+            return cut
+        wanted *= 4
 
-    # Nearest first, roughly, where it matters that the limit tightens early.
+
+@inline
+def _queue_cells(probe: Probe, cut: float) -> None:
+    """Queue the measured cells that score up to `cut`, and have not been scanned."""
+    spans, waiting, picks = probe.stored.lists.spans, probe.waiting, probe.router.picks
     store(waiting, probe.measured, spread(np.inf))
-    wanted = _FIRST_IN_BULK if probe.in_bulk else 3
-    while True:
-        count = pick_smallest(waiting, probe.measured, wanted, cut, router.picks)
-        if count == 0:
-            break
-        for at in range(count):
-            place = np.int64(picked[at])
-            waiting[place], cell = np.inf, probe.cells[place]
-            span = stored.lists.spans[cell]
-            enqueue(probe, span >> 32, span & SIZE_MASK, probe.gaps[cell])
-        wanted *= 6
-    return max(probes, count_within(scores, probe.measured, cut))
+    for at in range(pick_smallest(waiting, probe.measured, probe.measured, cut, picks)):
+        place = np.int64(picks.places[at])
+        waiting[place], cell = np.inf, probe.cells[place]
+        probe.work += CELL_COST + (spans[cell] & SIZE_MASK)
+        enqueue(probe, spans[cell] >> 32, spans[cell] & SIZE_MASK, probe.gaps[cell])
+
+
+@inner
+def next_round(probe: Probe) -> bool:
+    """Queue the next cells to scan, or say that there are none. Then a sweep may be needed."""
+    plan, cells, scanned = probe.job.plan, probe.stored.centres.count, probe.scanned
+    is_full = probe.found == probe.k
+    if scanned >= cells or (scanned and plan.sweep) or (plan.sweep and plan.probes >= cells):
+        return False
+    if is_full and probe.is_last_round:
+        return False
+    fewest, most = plan.probes, max(plan.probes, _FIRST_ROUND)
+    if scanned:
+        fewest, most = 1 if is_full else min(2 * scanned, cells), _GROWTH * (scanned + 2)
+    cut = _measure_cells(probe, fewest, most)
+    within = count_within(probe.scores, probe.measured, cut)
+    if within <= scanned or (scanned and within > plan.most_probes):
+        probe.needs_sweep = within > scanned or not is_full or plan.sweep
+        return False
+    # A lower limit asks for no more cells, unless this one was guessed or they were cut short.
+    probe.scanned, probe.is_last_round = within, plan.reach == 0.0 or (is_full and within <= most)
+    _queue_cells(probe, cut)
+    return True

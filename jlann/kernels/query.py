@@ -7,7 +7,7 @@ from jlann.kernels.fine import FineCodes
 from jlann.kernels.jit import inline
 from jlann.kernels.lanes import LANES
 from jlann.kernels.lists import Lists
-from jlann.kernels.route import LARGEST, Centres, Picks, Router, floats, new_picks, new_router
+from jlann.kernels.route import Centres, Picks, Router, floats, new_picks, new_router
 from jlann.kernels.rows import Rows, padded
 from jlann.kernels.space import Space
 from jlann.kernels.structs import F32, I32, I64, U8, Struct
@@ -24,13 +24,13 @@ class Stored(Struct):
     space: Space
     centres: Centres
     biases: F32  # added to a cell's squared distance to make its score
+    residual: float  # a row's usual squared distance from its centre
     lists: Lists
     originals: Rows
     points: F32  # for 32 bits: each row's point, followed by its lift
     fine: FineCodes  # if there are any
     keys: I64  # each row's id
     removals: I32  # 0, or the row's place in the order of removal, from 1
-    was_thinned: bool  # see Parts
 
 
 class Plan(Struct):
@@ -40,16 +40,13 @@ class Plan(Struct):
     exact: bool  # measure every row, and use no code
     sweep: bool  # after the nearest cells, scan all that no sure bound rules out
     probes: int  # cells to scan at least
-    reach: float  # and more of them, while log(rank) + STEEPNESS × relative score is below this
-    expected: int  # cells that this usually comes to
-    filtered_probes: float  # if not 0, scan more when a filter hides near rows
-    copies: int  # of each row, among which those hidden are counted
+    reach: float  # and more of them, as this and the next tell the stopping rule
+    cosine: float
+    most_probes: int  # past this many, a sweep costs less
     caution: float  # standard deviations by which the router's guesses are lowered
     spread: float  # of each entry's error, the share that its bound allows for
     rounding: float  # the same for the tables' rounding
     shrink: float  # one over the most that the projection may stretch a squared distance
-    skip_copies: bool
-    explains: bool  # do not search, but fill in the job's evidence
 
 
 class RowSets(Struct):
@@ -59,20 +56,6 @@ class RowSets(Struct):
     starts: I64
     rows: I32
     mask: U8
-
-
-class Evidence(Struct):
-    """How queries see each cell and some chosen entries: what calibration needs to know."""
-
-    each: int  # entries for each query
-    places: I64  # of the entries, for each query; -1 for none
-    cells: I64  # of those entries
-    gaps: F32  # for each query and cell
-    guesses: F32  # of the scores, with no caution
-    deviations: F32  # of the guesses
-    estimates: F32  # for each query and entry
-    margins: F32  # for one standard deviation
-    keys: F32  # for each query: key_shift and key_gain
 
 
 class Job(Struct):
@@ -87,10 +70,10 @@ class Job(Struct):
     only: RowSets
     exclude: RowSets
     few: int  # up to this many allowed rows are measured directly
-    as_rows: bool  # answer with row numbers in place of ids
+    is_raw: bool  # answer with row numbers, and with distances that cannot overflow
     ids: I64
     distances: F32
-    evidence: Evidence  # in place of those, if the plan explains
+    work: I64  # unless empty, what each query scanned, in entries
 
 
 class Probe(Struct):
@@ -111,8 +94,15 @@ class Probe(Struct):
     finished: bool
     key_shift: float  # key = key_shift + key_gain × distance
     key_gain: float
+    scale: float  # a power of two that keeps inner products within float32
+    work: int
     # Cells that were measured. A scanned one has an infinite score in `waiting`.
     measured: int
+    nearest: int  # the place of the best
+    best_score: float
+    scanned: int
+    is_last_round: bool
+    needs_sweep: bool
     cells: I32
     gaps: F32  # by cell; the other arrays are in the order of measuring
     scores: F32
@@ -123,13 +113,10 @@ class Probe(Struct):
     queue: I64  # block << 5 | entries in it
     queue_gaps: F32
     lanes: F32
-    padding: F32  # from place 16 - n on, it lifts the lanes past the first n to inf
-    # Candidates, each with the lower bound of its key. A row that a filter hides is held as -1,
-    # with its estimate, to be counted if that beats the limit.
-    in_bulk: bool  # take whole blocks as candidates, until there is a limit
+    # Candidates, each with the lower bound of its key.
+    in_bulk: bool  # whole blocks are taken, hidden rows too, until there is a limit
     pending: int
     trigger: int  # settle when this many are pending
-    hidden: int
     lows: F32
     candidates: I32
     candidate_bits: F32  # the same memory, so that lanes can copy rows
@@ -168,7 +155,6 @@ def new_probe(stored: Stored, queries: Rows, k: int, after: Probe | None = None)
         queue=np.zeros(_QUEUE, np.int64),
         queue_gaps=floats(_QUEUE),
         lanes=floats(2 * LANES),
-        padding=np.repeat(np.array([-LARGEST, np.inf], np.float32), LANES),
         lows=floats(room),
         candidates=candidates,
         candidate_bits=candidates.view(np.float32),
@@ -221,14 +207,12 @@ def _holds(sets: RowSets, query: int, row: int) -> bool:
 
 
 @inline
-def is_present(probe: Probe, row: int) -> bool:
+def is_visible(probe: Probe, row: int) -> bool:
+    """Whether a row is in the snapshot, and passes the filters."""
     if not 0 <= row < probe.rows:
         return False
-    return probe.removed == 0 or not 0 < probe.stored.removals[row] <= probe.removed
-
-
-@inline
-def is_allowed(probe: Probe, row: int) -> bool:
+    if probe.removed and 0 < probe.stored.removals[row] <= probe.removed:
+        return False
     only, exclude = probe.job.only, probe.job.exclude
     if only.given and not _holds(only, probe.query, row):
         return False

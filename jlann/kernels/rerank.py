@@ -6,11 +6,11 @@ import numpy as np
 
 from jlann.kernels.jit import inline, inner
 from jlann.kernels.lanes import LANES, first_bit, load, prefetch, spread, store, total
-from jlann.kernels.query import FINE, ORIGINALS, POINTS, SPARE, Probe, is_present, may_be_seen
-from jlann.kernels.route import LARGEST, mask_within, pick_smallest
+from jlann.kernels.query import FINE, ORIGINALS, POINTS, SPARE, Probe, is_visible, may_be_seen
+from jlann.kernels.route import LARGEST, count_within, mask_within, pick_smallest
 from jlann.kernels.rows import IP, L2, SPARSE, measure, prefetch_row, touch_row
 from jlann.kernels.shortlist import promote, screen_taken
-from jlann.kernels.structs import I64
+from jlann.kernels.structs import F32, I64
 
 _AHEAD = 5  # rows on their way from memory while one is measured
 _ROW_MASK = 2**32 - 1
@@ -55,7 +55,7 @@ def offer(probe: Probe, distance: float, row: int) -> None:
     best, k, is_squared = probe.best, probe.k, probe.stored.space.metric == L2
     if not distance <= probe.worst or distance == np.inf:
         return
-    packed = _pack(math.sqrt(distance) if is_squared else distance, row)
+    packed = _pack(math.sqrt(distance) if is_squared else distance * probe.scale, row)
     if probe.found < k:
         _rise(best, probe.found, packed)
         probe.found += 1
@@ -64,7 +64,7 @@ def offer(probe: Probe, distance: float, row: int) -> None:
     if probe.found == k:
         worst = _distance_in(best[0])
         worst += 2e-7 * abs(worst) + 2e-45  # whatever rounds to the same float32 may still tie
-        probe.worst = min(worst * worst if is_squared else worst, probe.job.radius)
+        probe.worst = min(worst * worst if is_squared else worst / probe.scale, probe.job.radius)
         probe.limit = probe.key_shift + probe.key_gain * probe.worst
 
 
@@ -74,9 +74,7 @@ def distance_of(probe: Probe, row: int, low: float, upcoming: int) -> float:
     metric = stored.space.metric
     if probe.ranks_by == ORIGINALS:
         query = probe.router.vector
-        return measure(
-            stored.originals, row, job.queries, query, metric, job.plan.skip_copies, upcoming
-        )
+        return measure(stored.originals, row, job.queries, query, metric, upcoming)
     key = low
     if probe.ranks_by == POINTS:
         point, squares = probe.router.point, spread(0.0)
@@ -113,39 +111,80 @@ def _measure_taken(probe: Probe) -> None:
             offer(probe, distance_of(probe, row, low, rows[min(at + _AHEAD, count - 1)]), row)
 
 
-@inline
-def _drop_ruled_out(probe: Probe) -> None:
+@inner
+def drop_ruled_out(probe: Probe) -> None:
+    """Drop the candidates that cannot beat the limit, and any hidden ones taken in bulk."""
     lows, candidates, count = probe.lows, probe.candidates, probe.pending
+    store(lows, count, spread(np.inf))
     kept, limit = 0, min(probe.limit, LARGEST)
     for start in range(0, count, 4 * LANES):
         mask = mask_within(lows, start, count, limit)
         while mask:
             at = start + first_bit(mask)
             lows[kept], candidates[kept] = lows[at], candidates[at]
-            kept += 1
+            kept += not probe.in_bulk or is_visible(probe, candidates[at])
             mask &= mask - 1
-    probe.pending = kept
+    probe.pending, probe.in_bulk = kept, False
+
+
+@inline
+def _pick_visible(probe: Probe, wanted: int, ceiling: float) -> int:
+    """Pick at least `wanted` of the lowest visible candidates, and copy their bounds."""
+    lows, picked, asked = probe.lows, probe.picks.places, wanted
+    store(lows, probe.pending, spread(np.inf))
+    while True:
+        count, kept = pick_smallest(lows, probe.pending, asked, ceiling, probe.picks), 0
+        for at in range(count):
+            picked[kept], probe.taken_lows[kept] = picked[at], lows[picked[at]]
+            kept += not probe.in_bulk or is_visible(probe, probe.candidates[picked[at]])
+        if kept >= wanted or count < asked:
+            return kept
+        asked = min(count * (wanted + 8) // (kept + 1) + 1, probe.pending + 1)
+
+
+@inline
+def _nth_lowest(values: F32, count: int, n: int) -> float:
+    """A value that the lowest `n` are within, and no others unless they tie."""
+    store(values, count, spread(np.inf))
+    low, high = np.float32(LARGEST), np.float32(-LARGEST)
+    for at in range(count):
+        low, high = min(low, values[at]), max(high, values[at])
+    if count > n and count_within(values, count, low) >= n:
+        return low
+    within = count
+    while within > n:
+        middle = np.float32(0.5 * low + 0.5 * high)
+        if not low < middle < high:
+            break
+        some = count_within(values, count, middle)
+        if some >= n:
+            high, within = middle, some
+        else:
+            low = middle
+    return high
 
 
 @inner
 def _measure_lowest(probe: Probe, wanted: int, ceiling: float) -> int:
-    """Measure about `wanted` candidates with bounds up to `ceiling`, and return how many."""
-    lows, candidates, picked = probe.lows, probe.candidates, probe.picks.places
-    store(lows, probe.pending, spread(np.inf))
-    count, taken = pick_smallest(lows, probe.pending, wanted, ceiling, probe.picks), 0
+    """Measure the `wanted` lowest candidates with bounds up to `ceiling`, and return how many.
+
+    It takes just so many, so that no answer depends on where the hidden rows lie among them.
+    """
+    lows, picked, taken = probe.lows, probe.picks.places, 0
+    count = _pick_visible(probe, wanted, ceiling)
+    cut = _nth_lowest(probe.taken_lows, count, wanted) if count > wanted else np.inf
     for at in range(count):
-        row = candidates[picked[at]]
-        probe.taken_rows[taken], probe.taken_lows[taken] = row, lows[picked[at]]
-        lows[picked[at]] = np.inf
-        taken += is_present(probe, row)
-        probe.hidden += row < 0
+        low = lows[picked[at]]
+        probe.taken_rows[taken], probe.taken_lows[taken] = probe.candidates[picked[at]], low
+        lows[picked[at]] = low if low > cut else np.inf
+        taken += not low > cut
     probe.taken = taken
     if probe.ranks_by == FINE:
         screen_taken(probe)
     else:
         _measure_taken(probe)
-    _drop_ruled_out(probe)
-    return count
+    drop_ruled_out(probe)
+    return taken
 
 
 @inner
@@ -187,13 +226,16 @@ def rerank_found(probe: Probe) -> None:
 @inner
 def write_answer(probe: Probe) -> None:
     job, best, keys = probe.job, probe.best, probe.stored.keys
-    start = probe.query * job.k
+    start, unit = probe.query * job.k, 1.0 if job.is_raw else 1.0 / probe.scale
     for at in range(probe.found):
         prefetch(keys, best[at] & _ROW_MASK)
     for at in range(probe.found, job.k):
         job.ids[start + at], job.distances[start + at] = -1, np.inf
     for at in range(probe.found - 1, -1, -1):
-        job.ids[start + at], job.distances[start + at] = best[0] & _ROW_MASK, _distance_in(best[0])
+        job.ids[start + at] = best[0] & _ROW_MASK
+        job.distances[start + at] = _distance_in(best[0]) * unit
         _replace_top(best, at, best[at])
-    for at in range(start, start if job.as_rows else start + probe.found):
+    for at in range(start, start if job.is_raw else start + probe.found):
         job.ids[at] = keys[job.ids[at]]
+    if len(job.work):
+        job.work[probe.query] = probe.work

@@ -36,7 +36,7 @@ from jlann.kernels.lanes import (
     total,
 )
 from jlann.kernels.rows import Rows, Vector, new_vector, padded
-from jlann.kernels.space import Space
+from jlann.kernels.space import Placing, Space
 from jlann.kernels.structs import F32, I8, I32, Struct
 
 LARGEST = 3e38  # below infinity, which marks a value as taken
@@ -64,7 +64,7 @@ class Router(Struct):
     """One thread's room for placing a vector and routing it."""
 
     vector: Vector
-    work: F32
+    placing: Placing
     point: F32
     rounded: Rounded
     is_precise: bool  # measure centres from the point itself, as a sure bound needs
@@ -82,10 +82,11 @@ def new_picks(count: int) -> Picks:
 
 
 def new_router(space: Space, rows: Rows, cells: int) -> Router:
+    point, work = floats(space.width), floats(space.linear.dim if len(space.linear.kept) else 0)
     return Router(
         vector=new_vector(rows),
-        work=floats(space.linear.dim if len(space.linear.kept) else 0),
-        point=floats(space.width),
+        placing=Placing(work=work, reshaped=new_vector(rows), point=point),
+        point=point,
         rounded=new_rounded(space.width),
         tables=new_tables(space.width, 1),
         guesses=floats(padded(cells)),

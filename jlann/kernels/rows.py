@@ -214,15 +214,9 @@ def _quick_sums(
 
 @inner
 def measure(
-    rows: Rows,
-    row: int,
-    queries: Rows,
-    query: Vector,
-    metric: int,
-    skip_copies: bool,
-    upcoming: int,
+    rows: Rows, row: int, queries: Rows, query: Vector, metric: int, upcoming: int
 ) -> float:
-    """The distance from a stored row to the query, squared for l2; inf for a skipped copy.
+    """The distance from a stored row to the query, squared for l2.
 
     Meanwhile a dense `upcoming` row is fetched.
     """
@@ -240,6 +234,4 @@ def measure(
         lengths = math.sqrt(square * query.square)
         angle = 1.0 - dot / lengths if lengths > 0.0 else 1.0
         gap = angle if angle > 1e-14 else 0.0
-    if skip_copies and gap == 0.0:
-        return np.inf
     return -dot if metric == IP else gap

@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from jlann.kernels.codes import fill_tables
-from jlann.kernels.explain import explain
 from jlann.kernels.jit import Kernel, inline, inner
 from jlann.kernels.lanes import LANES, load, store
 from jlann.kernels.lists import SIZE_MASK
-from jlann.kernels.probe import MOST_HIDDEN, enqueue, queue_cells, scan_queue
+from jlann.kernels.probe import CELL_COST, enqueue, next_round, scan_queue
 from jlann.kernels.query import (
     FINE,
     ORIGINALS,
@@ -18,47 +17,41 @@ from jlann.kernels.query import (
     Probe,
     Stored,
     forget_seen,
-    is_allowed,
-    is_present,
+    is_visible,
     set_span,
 )
 from jlann.kernels.rerank import distance_of, offer, rerank_found, settle, write_answer
 from jlann.kernels.route import SLACK, centre_gap, guess_gaps
-from jlann.kernels.rows import COSINE, L2, take_row
+from jlann.kernels.rows import IP, take_row
 from jlann.kernels.shortlist import promote
-from jlann.kernels.space import gain_of, place
+from jlann.kernels.space import place
 
 _TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
 _TILE_ROWS = 16
+_EXPONENT = 0x7FF << 52  # of a float64
 
 
 @inner
 def begin(probe: Probe) -> None:
     """Place a query whose row has been taken."""
     stored, job, router = probe.stored, probe.job, probe.router
-    space, vector = stored.space, router.vector
-    gain = gain_of(space, vector, True)
-    if space.metric == L2:
-        probe.key_shift, probe.key_gain = 0.0, gain * gain
-    elif space.metric == COSINE:
-        probe.key_shift, probe.key_gain = 0.0 if gain > 0.0 else -1.0, 2.0
-    else:
-        probe.key_shift, probe.key_gain = 1.0 if gain > 0.0 else 0.0, 2.0 * gain * space.scale
+    placing = router.placing
+    place(stored.space, job.queries, router.vector, True, placing)
+    probe.key_shift, probe.key_gain, probe.scale = placing.key_shift, placing.key_gain, 1.0
+    if stored.space.metric == IP and probe.key_gain > 0.0:
+        power = np.float64(probe.key_gain).view(np.int64) & _EXPONENT
+        probe.scale = np.int64(power).view(np.float64)
     probe.limit = probe.key_shift + probe.key_gain * job.radius if job.radius < np.inf else np.inf
     probe.k, probe.ranks_by, probe.worst = job.depth or job.k, job.plan.ranks_by, job.radius
-    probe.found = probe.pending = probe.hidden = probe.measured = probe.queued = 0
-    probe.shortlisted = 0
+    probe.found = probe.pending = probe.measured = probe.nearest = probe.queued = 0
+    probe.scanned, probe.is_last_round, probe.needs_sweep = 0, False, job.plan.sweep
+    probe.shortlisted, probe.work, probe.best_score = 0, 0, np.inf
     forget_seen(probe)
-    is_filtered = job.only.given or job.exclude.given
-    probe.in_bulk = not (is_filtered or probe.removed or stored.was_thinned)
-    room = len(probe.lows) - SPARE
-    probe.trigger = room if probe.in_bulk and job.radius == np.inf else min(12 * probe.k + 96, room)
-    if job.plan.exact:
-        return
+    probe.in_bulk, room = job.radius == np.inf, len(probe.lows) - SPARE
+    probe.trigger = room if probe.in_bulk else min(12 * probe.k + 96, room)
     if probe.ranks_by == ORIGINALS and stored.fine.stride and not job.plan.sweep:
         probe.ranks_by = FINE
     router.is_precise = job.plan.rounding == 1.0
-    place(space, job.queries, vector, gain, router.work, router.point)
 
 
 @inner
@@ -73,7 +66,7 @@ def guess_scores(probe: Probe) -> None:
 
 @inner
 def _measure_row(probe: Probe, row: int, upcoming: int) -> None:
-    if is_present(probe, row) and is_allowed(probe, row):
+    if is_visible(probe, row):
         offer(probe, distance_of(probe, row, 0.0, upcoming), row)
 
 
@@ -95,31 +88,11 @@ def _measure_few(probe: Probe) -> bool:
 @inline
 def _probe_nearest(probe: Probe) -> bool:
     """Scan the nearest cells, and say whether that answers the query."""
-    plan, k, cells = probe.job.plan, probe.k, probe.stored.centres.count
-    if plan.sweep and plan.probes >= cells:
-        return False
-    probes, reach, first = plan.probes, plan.reach, 0
-    while True:
-        scanned = queue_cells(probe, probes, reach)
+    plan = probe.job.plan
+    while next_round(probe):
         scan_queue(probe, True)
-        if plan.sweep:
-            settle(probe, 0.0, False)
-            return False
-        settle(probe, 0.0, True)
-        if scanned >= cells:
-            return True
-        # With h rows hidden before it, the k-th allowed row lies about as deep as the (k + h)-th.
-        first = first or scanned
-        hidden = probe.hidden / max(plan.copies, 1)
-        usual = first if 2 * hidden <= k else max(first, plan.filtered_probes)
-        probes, reach = int(usual * (1 + hidden / k) + 0.5), 0.0
-        if probe.found < k:
-            probes = max(probes, 2 * scanned)
-        if probes <= scanned:
-            return True
-        if probe.hidden > MOST_HIDDEN * k or (plan.filtered_probes > 0.0 and 4 * probes > cells):
-            return False
-        probes = min(probes, cells)
+        settle(probe, 0.0, not plan.sweep)
+    return not probe.needs_sweep
 
 
 @inline
@@ -127,7 +100,7 @@ def _enter_cell(probe: Probe, cell: int) -> None:
     """Set `probe.gap`, which is negative if the cell was scanned or surely holds no answer."""
     stored, router = probe.stored, probe.router
     probe.gap = -1.0
-    if not probe.finished and router.guesses[cell] == 0.0:
+    if not probe.finished and router.guesses[cell] != np.inf:
         gap = centre_gap(stored.centres, cell, router, cell + 2)
         outside = max(math.sqrt(gap) - math.sqrt(stored.lists.radii[cell]), 0.0)
         lift = stored.lists.lifts[cell]
@@ -143,12 +116,9 @@ def _sweep(group: Probe, size: int) -> None:
     lists = group.stored.lists
     probe = group
     for _ in range(size):
-        guesses = probe.router.guesses
-        for cell in range(len(guesses)):
-            guesses[cell] = 0.0
-        for at in range(probe.measured):
-            guesses[probe.cells[at]] = 1.0 if probe.waiting[at] == np.inf else 0.0
-        probe.hidden = MOST_HIDDEN * probe.k + 1  # no need to count any more
+        for at in range(probe.measured):  # so that only a scanned cell has an infinite guess
+            probe.router.guesses[probe.cells[at]] = np.inf if probe.waiting[at] == np.inf else 0.0
+        probe.work += 0 if probe.finished else probe.rows + CELL_COST * len(lists.spans)
         probe = probe.next
     tile = max(1, _TILE_LINES // lists.blocks.stride)
     for cell in range(len(lists.spans)):
@@ -184,13 +154,7 @@ def search(
             begin(probe)
             if not job.plan.exact:
                 guess_scores(probe)
-            if job.plan.explains:  # part of this kernel, so that placing is compiled only once
-                explain(probe)
-                return -1
             probe.finished = _measure_few(probe) or (not job.plan.exact and _probe_nearest(probe))
-            if probe.ranks_by == FINE:
-                promote(probe)
-                settle(probe, 0.0, True)
             all_finished = all_finished and probe.finished != 0
             probe = probe.next
         if job.plan.exact:
@@ -206,6 +170,9 @@ def search(
         for _ in range(members):
             if not probe.finished:
                 scan_queue(probe, True)
+                settle(probe, 0.0, True)
+            if probe.ranks_by == FINE:
+                promote(probe)
                 settle(probe, 0.0, True)
             if job.depth:
                 rerank_found(probe)

@@ -267,3 +267,14 @@ def test_a_failure_leaves_the_earlier_output(built, vectors, tmp_path, monkeypat
 def test_an_error_is_one_line(built, line, status, cause):
     np.save("narrow.npy", np.ones((2, 3)))
     assert cause in refused(*line.split(), status=status)
+
+
+def test_check_prints_the_recall_and_fails_below_the_target(images):
+    np.save("v.npy", images[:3000, ::4])
+    np.save("q.npy", images[-200:, ::4])
+    run("build", "v.npy", "-o", "i.jlann")
+    facts = json.loads(run("check", "i.jlann", "q.npy", "--format", "json").stdout)
+    expected = jlann.load("i.jlann").evaluate(images[-200:, ::4])
+    assert [facts[name] for name in ("recall", "low", "high", "target")] == [*expected[:3], 0.95]
+    assert "below the target" in run("check", "i.jlann", "q.npy", "--probes", 1, status=1).output
+    assert "0.999" in run("check", "i.jlann", "q.npy", "--delta", 0.001, "--format", "csv").stdout

@@ -13,6 +13,7 @@ import numpy as np
 import jlann
 from jlann import checks
 from jlann.checks import Matrix
+from jlann.formats.index_file import VERSION
 from jlann.formats.lock import locked
 from jlann.integrations.dask import recall
 from jlann.integrations.dask.cluster import compute, task, threads_for_each
@@ -38,7 +39,14 @@ _SETTINGS = ("metric", "n_components", "projection", "bits", "cells", "store", "
 def _recipe(vectors: Matrix, ids: np.ndarray, settings: dict[str, Any], piece: Piece) -> str:
     """A digest of all that decides a shard. Bad rows are refused here, by their true numbers."""
     sparse = checks.is_sparse(vectors)
-    facts = [jlann.__version__, settings, list(map(int, vectors.shape)), sparse, ids.dtype.kind]
+    facts = [
+        jlann.__version__,
+        VERSION,
+        settings,
+        list(map(int, vectors.shape)),
+        sparse,
+        ids.dtype.kind,
+    ]
     digest = hashlib.sha256(json.dumps(facts).encode())
     digest.update(json.dumps(ids.tolist()).encode() if ids.dtype == object else ids.tobytes())
     for start, chunk in checks.chunks(vectors, sparse):
@@ -57,10 +65,9 @@ def _build_shard(
     number: int,
     folder: Path,
     settings: dict[str, Any],
-    samples: int,
     threads: int | None,
-) -> tuple[str, dict[str, Any], recall.Sample | None]:
-    """Runs on a worker, and gives the shard's name, its facts and a few of its vectors."""
+) -> tuple[str, dict[str, Any]]:
+    """Runs on a worker, and gives the shard's name and its facts."""
     if not folder.is_dir():
         raise FileNotFoundError(f"a worker cannot see {folder}; all of them must share that folder")
     vectors, ids = load_piece(source, ids)
@@ -73,9 +80,7 @@ def _build_shard(
         index = jlann.Index(**settings)
         index.add(vectors, ids, threads=threads)
         path = save_shard(index, folder, stem)
-    index = open_shard(path)
-    picks = np.random.default_rng([settings["seed"], number]).choice(ids, samples, replace=False)
-    return path.name, index.info(), recall.stored_sample(index, picks) if samples else None
+    return path.name, open_shard(path).info()
 
 
 def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
@@ -94,12 +99,6 @@ def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
     }
     facts["delta_proved"] = all(shard["delta_proved"] for shard in shards)
     return {"shards": len(shards)} | facts
-
-
-def _sample_sizes(counts: list[int]) -> list[int]:
-    """How many of each shard's vectors stand in for queries: its share of the whole."""
-    ends = np.cumsum([0, *counts])
-    return np.diff(ends * min(recall.SAMPLE_SIZE, ends[-1] // 8 + 1) // ends[-1]).tolist()
 
 
 def _writing(folder: Path) -> AbstractContextManager[None]:
@@ -125,7 +124,6 @@ def build(
     if checked["eps"] is not None:
         # One projection, sized for the whole, makes the shards' reduced distances comparable.
         settings["n_components"] = jlann.min_dim(sum(counts), checked["eps"])
-    is_measured = settings["store"] is not None and len(pieces) > 1
     threads = threads or threads_for_each(client, len(pieces))
     shards = [
         task(
@@ -136,29 +134,24 @@ def build(
             number=number,
             folder=folder,
             settings=settings,
-            samples=samples if is_measured else 0,
             threads=threads,
         )
-        for number, (piece, samples) in enumerate(zip(pieces, _sample_sizes(counts)))
+        for number, piece in enumerate(pieces)
     ]
-    wanted = [shard[:2] for shard in shards]
-    if is_measured:
-        sample = task(recall.joined, *(shard[2] for shard in shards))
-        wanted.append(
-            recall.measure_misses(folder, [shard[0] for shard in shards], sample, threads)
-        )
     folder.mkdir(parents=True, exist_ok=True)
     with _writing(folder):
-        results = compute(client, wanted, "Building shards")
-        misses = results.pop() if is_measured else None
+        results = compute(client, shards, "Building shards")
         names = [name for name, _ in results]
         for name in names:
             stamp(folder / name)  # a worker may have written to a folder of its own
         facts = _facts_of_whole([facts for _, facts in results]) | {"eps": checked["eps"]}
-        if is_measured:
-            facts["calibration"] = "stored vectors"
-        write_manifest(folder, Manifest(names, facts, misses))
+        write_manifest(folder, Manifest(names, facts, None))
         remove_other_shards(folder, names)
+
+
+def _same(*, queries: Matrix) -> Matrix:
+    """As a task, this sends the queries once for all shards."""
+    return queries
 
 
 def calibrate(folder: Path, client: Any, queries: Any) -> None:
@@ -171,9 +164,8 @@ def calibrate(folder: Path, client: Any, queries: Any) -> None:
         matrix = checks.as_floats(matrix, "queries")
         count = checks.check_count("the number of queries", matrix.shape[0])
         picks = np.random.default_rng(facts["seed"]).permutation(count)[: recall.SAMPLE_SIZE]
-        sample = task(recall.Sample, queries=matrix[picks], own_distances=None)
-        measuring = recall.measure_misses(
-            folder, names, sample, threads_for_each(client, len(names))
-        )
+        sample = checks.near_unit(matrix[picks])[0] if facts["metric"] == "ip" else matrix[picks]
+        threads = threads_for_each(client, len(names))
+        measuring = recall.measure_misses(folder, names, task(_same, queries=sample), threads)
         (misses,) = compute(client, [measuring], "Calibrating")
         write_manifest(folder, Manifest(names, facts | {"calibration": "queries"}, misses))

@@ -5,7 +5,7 @@ import json
 import os
 import re
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from jlann.errors import FormatError
 from jlann.formats.atomic import replacing
 
 MANIFEST = "jlann-manifest.json"
-VERSION = 1
+VERSION = 2
 # A shard's name holds its number, a digest of what it was made from, and one of the file itself.
 SHARD_NAME = re.compile(r"shard-(?P<number>[0-9]{5,9})-[0-9a-f]{24}-(?P<seal>[0-9a-f]{16})\.jlann")
 _FORMAT = "jlann shards"
@@ -57,10 +57,10 @@ def parse_manifest(text: bytes, folder: Path) -> Manifest:
         fields = json.loads(text)
         if fields["format"] != _FORMAT:
             raise FormatError(f"{path} is not a manifest of jlann shards")
-        if fields["version"] != VERSION:
+        if fields["version"] not in (1, VERSION):
             raise FormatError(
                 f"{path} has format version {fields['version']!r:.20}, and this jlann reads "
-                f"version {VERSION}: it needs a newer release, or is damaged"
+                f"versions up to {VERSION}: it needs a newer release, or is damaged"
             )
         manifest = Manifest(list(fields["shards"]), dict(fields["facts"]), fields["misses"])
         # Only bare names match, so a manifest cannot lead outside its folder.
@@ -76,4 +76,5 @@ def parse_manifest(text: bytes, folder: Path) -> Manifest:
         raise
     except (ValueError, TypeError, LookupError, RecursionError):
         raise FormatError(f"{path} is cut off or damaged") from None
-    return manifest
+    # Version 1's misses were measured under another stopping rule.
+    return replace(manifest, misses=None) if fields["version"] == 1 else manifest

@@ -147,7 +147,12 @@ class ShardedIndex:
         if build.target and has_target and options["rerank"] is True:
             options = options | build.target(k, options["recall"])
         options = options | {"k": min(k, facts["count"])}
+        # Products that overflow or vanish could not be merged.
+        matrix, powers = checks.near_unit(matrix) if facts["metric"] == "ip" else (matrix, None)
         ids, distances = searching.search(self._client, self._mapped, build.paths, matrix, options)
+        if powers is not None:
+            with np.errstate(over="ignore", under="ignore"):
+                distances = np.ldexp(distances, powers[:, None])
         return jlann.Neighbors(ids[0], distances[0]) if single else jlann.Neighbors(ids, distances)
 
     def calibrate(self, queries: Any) -> None:

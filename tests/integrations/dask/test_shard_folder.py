@@ -245,8 +245,8 @@ def test_a_folder_can_be_moved(build, rows, folder, tmp_path):
         (lambda names, _: {"shards": [names[0], names[0], names[2]]}, "cannot name shard 1"),
         (lambda names, _: {"shards": names[:2]}, "fails its checksum"),
         (lambda *_: {"shards": [1]}, "damaged"),
-        (lambda *_: {"misses": None}, "fails its checksum"),
-        (lambda *_: {"version": 2}, "format version 2"),
+        (lambda *_: {"misses": [[0.5]]}, "fails its checksum"),
+        (lambda *_: {"version": 7}, "format version 7"),
         (lambda *_: {"format": "other"}, "not a manifest"),
     ],
 )

@@ -19,14 +19,6 @@ from jlann.integrations.dask.cluster import share_out
 from tests import brute_force
 
 
-def recall_of_plain_merge(folder, queries, distances, k, recall):
-    answers = [
-        jlann.load(path).search(queries, k, recall=recall) for path in folder.glob("*.jlann")
-    ]
-    ids, found = map(np.hstack, zip(*answers))
-    return brute_force.recall(distances, np.take_along_axis(ids, np.argsort(found)[:, :k], 1))
-
-
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("k", [1, 150, 1000])
 def test_exact_answers_match_brute_force_whatever_k(build, rows, queries, metric, k):
@@ -171,23 +163,33 @@ def clumps_and_haze():
     return clumps, rng.normal(0, 2, (2000, 48))
 
 
-def test_recall_holds_where_a_shard_is_asked_queries_unlike_its_own(build, folder, clumps_and_haze):
+def test_recall_holds_where_a_shard_is_asked_queries_unlike_its_own(build, clumps_and_haze):
     clumps, haze = clumps_and_haze
     vectors = np.vstack([clumps[:2400], haze[:1600], clumps[2400:]])
     queries = np.vstack([haze[1600:], clumps[::5] + 0.01])
     index, distances = build(vectors, (2400, 1600, 600)), cdist(queries, vectors)
-    assert recall_of_plain_merge(folder, queries, distances, 10, 0.95) < 0.93
     assert brute_force.recall(distances, index.search(queries).ids) >= 0.945
 
 
 def test_calibrate_fits_the_target_to_real_queries(build, folder, clumps_and_haze):
     clumps, haze = clumps_and_haze
     index, distances = build(clumps, 3000), cdist(haze[500:], clumps)
-    assert brute_force.recall(distances, index.search(haze[500:]).ids) < 0.93
+    cautious = brute_force.recall(distances, index.search(haze[500:], recall=0.8).ids)
     index.calibrate(haze[:500])
     reopened = ShardedIndex(folder)
     assert reopened.info()["calibration"] == "queries"
     assert brute_force.recall(distances, reopened.search(haze[500:]).ids) >= 0.945
+    assert (
+        0.78 <= brute_force.recall(distances, index.search(haze[500:], recall=0.8).ids) < cautious
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1e20, 1e-25])
+def test_inner_products_outside_float32_are_merged_rightly(build, rows, queries, size):
+    rows, queries = np.float32(rows) * np.float32(size), np.float32(queries) * np.float32(size)
+    found = build(rows, metric="ip").search(queries)
+    assert brute_force.recall(brute_force.distances("ip", queries, rows), found.ids) == 1
 
 
 @given(st.integers(1, 60), st.integers(1, 9))
