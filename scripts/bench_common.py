@@ -67,10 +67,10 @@ class TruthAmong(Truth):
         return super().recall(self.places[found])
 
 
-def truth_among(corpus: Corpus, rows: np.ndarray) -> Truth:
+def truth_among(corpus: Corpus, rows: np.ndarray, k: int = K) -> Truth:
     places = np.full(corpus.vectors.shape[0] + 1, -1)  # the spare last one is for the id -1
     places[rows] = np.arange(len(rows))
-    truth = ground_truth(corpus.vectors[rows], corpus.queries, K, corpus.metric)
+    truth = ground_truth(corpus.vectors[rows], corpus.queries, k, corpus.metric)
     return TruthAmong(**vars(truth), places=places)
 
 

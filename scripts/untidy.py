@@ -1,0 +1,157 @@
+"""Real vectors in the untidy forms that people have them in, for bench_recall.py."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jlann.evaluation import corpora
+from jlann.evaluation.corpora import HELD_OUT, LANGUAGE_MODEL, hold_out, load_corpus, model_tensor
+
+corpus = cache(load_corpus)
+
+
+class Data(NamedTuple):
+    vectors: np.ndarray
+    queries: np.ndarray
+    metric: str  # the one that suits it
+    hidden: np.ndarray | None = None  # rows that no answer may hold
+    how: str = ""  # they are "removed" or "filtered"; or the rows are "added in batches"
+
+
+def _named(name: str) -> Callable[[], Data]:
+    return lambda: Data(*corpus(name)[1:4])
+
+
+def _noise(shape: tuple[int, ...], deviation: float) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape, np.float32) * np.float32(deviation)
+
+
+def _chunks() -> Data:
+    """A document is 40 glosses in a row, and a chunk is the mean of 16 of them in a row."""
+    glosses = corpus("glosses").vectors
+    sums = glosses[: len(glosses) // 40 * 40].reshape(-1, 40, 384).cumsum(axis=1)
+    stored, new = hold_out((sums[:, 16:] - sums[:, :-16]) / 16, HELD_OUT // 2)
+    return Data(stored.reshape(-1, 384), new[:, [0, -1]].reshape(-1, 384), "cosine")
+
+
+def _twelve_copies() -> Data:
+    copies = np.repeat(corpus("fashion").vectors[:5000], 12, axis=0)
+    return Data(copies + _noise(copies.shape, 0.5), corpus("fashion").queries, "l2")
+
+
+def _stored_twice() -> Data:
+    once = corpus("glosses").vectors[::3]
+    return Data(np.vstack([once, once.astype(np.float16)]), corpus("glosses").queries, "cosine")
+
+
+def _mixed_copies() -> Data:
+    items = corpus("glosses").vectors[::8]
+    copies = np.repeat(items, np.random.default_rng(0).zipf(1.8, len(items)).clip(0, 300), axis=0)
+    copies += _noise(copies.shape, 0.1 * items.std())
+    return Data(copies, corpus("glosses").queries, "cosine")
+
+
+def _leaning() -> np.ndarray:
+    """How far each gloss lies along the direction in which they vary most."""
+    vectors = corpus("glosses").vectors
+    axis = np.linalg.eigh(np.cov(vectors[::10].T))[1][:, -1]
+    return vectors @ (axis * np.sign(axis[np.abs(axis).argmax()])).astype(np.float32)
+
+
+def _topic_removed() -> Data:
+    vectors, leaning = corpus("glosses").vectors, _leaning()
+    topic = np.flatnonzero(leaning > np.quantile(leaning, 0.87))
+    return Data(vectors, vectors[hold_out(topic)[1]], "cosine", topic, "removed")
+
+
+def _filtered(is_far: bool) -> Data:
+    _, vectors, queries, *_ = corpus("glosses")
+    places = _leaning() if is_far else np.random.default_rng(0).random(len(vectors))
+    hidden = np.flatnonzero(places < np.quantile(places, 0.9))
+    return Data(vectors, queries, "cosine", hidden, "filtered")
+
+
+def _sorted() -> Data:
+    _, vectors, queries, *_ = corpus("glosses")
+    return Data(vectors[_leaning().argsort()], queries, "cosine", None, "added in batches")
+
+
+def _changed_images(change: Callable[[np.ndarray], np.ndarray]) -> Callable[[], Data]:
+    def data() -> Data:
+        _, vectors, queries, *_ = corpus("fashion")
+        changed = change(queries.reshape(-1, 28, 28))
+        return Data(vectors, np.float32(changed.reshape(-1, 784)), "l2")
+
+    return data
+
+
+def _other_script() -> Data:
+    """Tokens in Latin letters are stored, and tokens in Cyrillic ones are asked."""
+    table = model_tensor(corpora.TOKEN_MODEL, "roberta.embeddings.word_embeddings.weight")
+    texts = corpora.token_texts(corpora.TOKEN_MODEL)
+    latin = [row for row, text in enumerate(texts) if text[-1:].isascii()]
+    cyrillic = [row for row, text in enumerate(texts) if "а" <= text[-1:] <= "я"]
+    return Data(table[latin], hold_out(table[cyrillic])[1], "cosine")
+
+
+@cache
+def _language_model_states() -> list[np.ndarray]:
+    """GPT-2's state after each layer, and then as it is for choosing a token, for some glosses."""
+
+    def tensor(name: str) -> np.ndarray:
+        return model_tensor(LANGUAGE_MODEL, name)
+
+    def linear(x: np.ndarray, name: str) -> np.ndarray:
+        return x @ tensor(f"{name}.weight") + tensor(f"{name}.bias")
+
+    def normed(x: np.ndarray, name: str) -> np.ndarray:
+        x = (x - x.mean(-1, keepdims=True)) / np.sqrt(x.var(-1, keepdims=True) + 1e-5)
+        return x * tensor(f"{name}.weight") + tensor(f"{name}.bias")
+
+    text = ". ".join(corpora.gloss_texts()[::500])
+    tokens = corpora.tokenizer_of(LANGUAGE_MODEL).encode_batch([text])[0].ids[: HELD_OUT + 1]
+    x, states = tensor("wte.weight")[tokens] + tensor("wpe.weight")[: len(tokens)], []
+    later = np.triu(np.full((len(tokens), len(tokens)), -np.inf, np.float32), 1)
+    for layer in (f"h.{number}" for number in range(12)):
+        heads = linear(normed(x, f"{layer}.ln_1"), f"{layer}.attn.c_attn").reshape(-1, 3, 12, 64)
+        query, key, value = np.ascontiguousarray(heads.transpose(1, 2, 0, 3))
+        logits = query @ key.transpose(0, 2, 1) / 8 + later
+        weights = np.exp(logits - logits.max(-1, keepdims=True))
+        mixed = (weights @ value / weights.sum(-1, keepdims=True)).transpose(1, 0, 2)
+        x = x + linear(mixed.reshape(x.shape), f"{layer}.attn.c_proj")
+        neurons = corpora.gelu(linear(normed(x, f"{layer}.ln_2"), f"{layer}.mlp.c_fc"))
+        x = x + linear(neurons, f"{layer}.mlp.c_proj")
+        states.append(x[1:])
+    return [*states, normed(x, "ln_f")[1:]]
+
+
+def _states(layer: int, metric: str) -> Data:
+    return Data(model_tensor(LANGUAGE_MODEL, "wte.weight"), _language_model_states()[layer], metric)
+
+
+def _one_huge_row() -> Data:
+    vectors = corpus("glosses").vectors.copy()
+    vectors[-1] = 1e12
+    return Data(vectors, corpus("glosses").queries, "ip")
+
+
+KINDS: dict[str, Callable[[], Data]] = {
+    **{name: _named(name) for name in ("fashion", "glosses", "tokens", "neurons", "headwords")},
+    "chunks": _chunks,
+    "twelve copies": _twelve_copies,
+    "stored twice": _stored_twice,
+    "mixed copies": _mixed_copies,
+    "topic removed": _topic_removed,
+    "a tenth allowed": lambda: _filtered(is_far=False),
+    "one topic allowed": lambda: _filtered(is_far=True),
+    "added in order": _sorted,
+    "noisy": _changed_images(lambda images: images + _noise(images.shape, 150)),
+    "cropped": _changed_images(lambda images: images * (np.arange(28) < 14)[:, None]),
+    "outlines": _changed_images(lambda images: 2 * np.hypot(*np.gradient(images, axis=(1, 2)))),
+    "another script": _other_script,
+    "another layer": lambda: _states(6, "cosine"),
+    "hidden states": lambda: _states(-1, "ip"),
+    "one huge row": _one_huge_row,
+}
