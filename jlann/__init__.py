@@ -11,12 +11,12 @@ from jlann.errors import FormatError
 
 if TYPE_CHECKING:
     from jlann.bounds import max_eps, min_dim
-    from jlann.engine.evaluating import Evaluation
+    from jlann.engine.recall.evaluating import Evaluation
     from jlann.evaluation.distortion import distortion
-    from jlann.evaluation.sweep import sweep
-    from jlann.formats.vectors import read_vectors
+    from jlann.evaluation.sweep.running import sweep
     from jlann.index import Index, Neighbors, load
     from jlann.projection import Projection
+    from jlann.readers.vectors import read_vectors
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,7 +35,7 @@ __all__ = [
 
 # Names load on first use, so that `import jlann` and `jlann --help` stay clear of Numba and SciPy.
 _HOMES = {
-    "Evaluation": "engine.evaluating",
+    "Evaluation": "engine.recall.evaluating",
     "Index": "index",
     "Neighbors": "index",
     "Projection": "projection",
@@ -43,8 +43,8 @@ _HOMES = {
     "load": "index",
     "max_eps": "bounds",
     "min_dim": "bounds",
-    "read_vectors": "formats.vectors",
-    "sweep": "evaluation.sweep",
+    "read_vectors": "readers.vectors",
+    "sweep": "evaluation.sweep.running",
 }
 
 

@@ -12,16 +12,20 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.engine import evaluating, filters, saving, searching, updates
-from jlann.engine.calibration import SAMPLE_SIZE
-from jlann.engine.evaluating import Evaluation
-from jlann.engine.ids import is_one_id
-from jlann.engine.info import describe
-from jlann.engine.plan import Request, check_delta, check_request
-from jlann.engine.settings import Settings, check_settings
-from jlann.engine.snapshot import Snapshot, rows_of_ids
-from jlann.formats.atomic import replacing
+from jlann.engine.recall import evaluating
+from jlann.engine.recall.calibration import SAMPLE_SIZE
+from jlann.engine.recall.evaluating import Evaluation
+from jlann.engine.search import filters
+from jlann.engine.search import running as searching
+from jlann.engine.search.plan import Request, check_delta, check_request
+from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.settings import Settings, check_settings
+from jlann.engine.state.snapshot import Snapshot, rows_of_ids
+from jlann.engine.write import updates
+from jlann.info import describe
 from jlann.projection import Projection
+from jlann.storage import arrays as saving
+from jlann.storage.atomic import replacing
 from jlann.threads import thread_count
 
 _FLOAT32 = np.dtype(np.float32)

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from jlann import checks
-from jlann.kernels import project as kernels
-from jlann.kernels.hashing import SIZES, hash_rows, new_run
-from jlann.kernels.rows import SPARSE, Rows, new_vector, rows_of
+from jlann.kernels.vectors import project as kernels
+from jlann.kernels.vectors.hashing import SIZES, hash_rows, new_run
+from jlann.kernels.vectors.rows import SPARSE, Rows, new_vector, rows_of
 from jlann.threads import Worker, one_blas_thread, run_slices, thread_count
 
 KINDS = ("gaussian", "rademacher", "achlioptas", "orthogonal", "hadamard", "sparse")

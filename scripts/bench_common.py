@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import jlann
 from jlann.cli.common import with_options
-from jlann.evaluation.builds import Builder
+from jlann.evaluation.bench.builds import Builder
 from jlann.evaluation.corpora import Corpus, cache_folder
 from jlann.evaluation.timing import SMALLEST_BATCH, Search, split_rows, time_batch, time_each
 from jlann.evaluation.truth import Rows, Truth, ground_truth

@@ -11,8 +11,8 @@ from bench_common import K, Speed, indexed, race, rows_option
 
 import jlann
 from jlann.cli.common import human_bytes
+from jlann.evaluation.bench.machine import describe_machine
 from jlann.evaluation.corpora import Corpus
-from jlann.evaluation.machine import describe_machine
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call
 from jlann.evaluation.truth import ground_truth

@@ -17,8 +17,8 @@ from bench_common import (
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 from jlann.cli.common import print_table
+from jlann.evaluation.bench.peers import Faiss
 from jlann.evaluation.corpora import Corpus, gloss_texts, hold_out, load_corpus
-from jlann.evaluation.peers import Faiss
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import Search, time_call
 from jlann.evaluation.truth import Rows, ground_truth

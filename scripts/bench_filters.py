@@ -24,13 +24,13 @@ from bench_common import (
 )
 
 from jlann.cli.common import print_table
-from jlann.evaluation.contenders import Contender, Knob, steps
+from jlann.evaluation.bench.contenders import Contender, Knob, steps
+from jlann.evaluation.bench.systems import SYSTEMS
+from jlann.evaluation.bench.tuning import MODES, Curve
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.sources import open_corpus
-from jlann.evaluation.systems import SYSTEMS
 from jlann.evaluation.timing import Search
 from jlann.evaluation.truth import Truth, ground_truth
-from jlann.evaluation.tuning import MODES, Curve
 
 QUERIES = 300
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from jlann.evaluation.bench_plot import MODE_TITLES, plot_panels
+from jlann.evaluation.bench.plot import MODE_TITLES, plot_panels
 
 SHOWN = ("jlann", "hnsw", "ivf", "symphonyqg", "lorann")
 

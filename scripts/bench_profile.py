@@ -8,21 +8,30 @@ import numpy as np
 from bench_common import corpus_options, indexed, keep_to_one_core
 
 from jlann.cli.common import print_table
-from jlann.engine.filters import NO_ROWS
-from jlann.engine.plan import Request, make_plan
-from jlann.engine.snapshot import Parts
+from jlann.engine.search.filters import NO_ROWS
+from jlann.engine.search.plan import Request, make_plan
+from jlann.engine.state.snapshot import Parts
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call, time_each
-from jlann.kernels.jit import Kernel, inline
-from jlann.kernels.lanes import LANES, LONG, count_bits, emitted, load, prefetch, spread, total
-from jlann.kernels.probe import next_round, scan_queue
-from jlann.kernels.query import FINE, Job, Probe, Stored, new_probe
-from jlann.kernels.rerank import settle, write_answer
-from jlann.kernels.rows import dense_rows, take_row
-from jlann.kernels.scan import LINE
-from jlann.kernels.search import begin, guess_scores
-from jlann.kernels.shortlist import promote
-from jlann.kernels.structs import F32, I64, numba_type
+from jlann.kernels.machine.fast_scan import LINE
+from jlann.kernels.machine.jit import Kernel, inline
+from jlann.kernels.machine.lanes import (
+    LANES,
+    LONG,
+    count_bits,
+    emitted,
+    load,
+    prefetch,
+    spread,
+    total,
+)
+from jlann.kernels.machine.structs import F32, I64, numba_type
+from jlann.kernels.search.candidates import settle, write_answer
+from jlann.kernels.search.pipeline import begin, guess_scores
+from jlann.kernels.search.query import FINE, Job, Probe, Stored, new_probe
+from jlann.kernels.search.scanning import next_round, scan_queue
+from jlann.kernels.search.shortlist import promote
+from jlann.kernels.vectors.rows import dense_rows, take_row
 
 STAGES = ("rotation", "routing", "scan", "re-rank")
 ROUNDS = 15

@@ -12,9 +12,9 @@ from bench_common import K, cached_builder
 
 from jlann.cli.bench import print_result
 from jlann.cli.common import human_bytes, print_table, progress_bars
-from jlann.evaluation.bench import run_bench
+from jlann.evaluation.bench.contest import run_bench
+from jlann.evaluation.bench.systems import SYSTEMS
 from jlann.evaluation.corpora import load_corpus
-from jlann.evaluation.systems import SYSTEMS
 from jlann.evaluation.timing import time_call
 from jlann.evaluation.truth import ground_truth
 

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 import jlann
 from jlann.cli.bench import print_result
 from jlann.cli.common import progress_bars
-from jlann.evaluation.bench import run_bench
-from jlann.evaluation.builds import Builder
+from jlann.evaluation.bench.builds import Builder
+from jlann.evaluation.bench.contest import run_bench
+from jlann.evaluation.bench.systems import SYSTEMS
 from jlann.evaluation.corpora import Corpus, hold_out, read_images
-from jlann.evaluation.systems import SYSTEMS
 from jlann.evaluation.truth import ground_truth
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -45,7 +45,7 @@ def _cells(single: dict[str, Any], batch: dict[str, Any]) -> list[str]:
 
 
 def print_result(result: dict[str, Any]) -> None:
-    from jlann.evaluation.systems import SYSTEMS
+    from jlann.evaluation.bench.systems import SYSTEMS
 
     corpus, machine = result["corpus"], result["machine"]
     best = {(row["k"], row["recall"], row["system"], row["mode"]): row for row in result["best"]}
@@ -131,12 +131,12 @@ def bench(
     """
     from scipy.sparse import issparse
 
-    from jlann.evaluation.bench import run_bench
-    from jlann.evaluation.bench_plot import MODE_TITLES, plot_panels
-    from jlann.evaluation.builds import Builder
+    from jlann.evaluation.bench.builds import Builder
+    from jlann.evaluation.bench.contest import run_bench
+    from jlann.evaluation.bench.plot import MODE_TITLES, plot_panels
+    from jlann.evaluation.bench.systems import SYSTEMS
     from jlann.evaluation.sources import open_corpus
-    from jlann.evaluation.systems import SYSTEMS
-    from jlann.formats.atomic import replacing
+    from jlann.storage.atomic import replacing
 
     names, ks = _system_names(systems), tuple(sorted(set(ks)))
     require("matplotlib", "bench")  # now, and not after minutes of measuring

@@ -7,7 +7,7 @@ import click
 import jlann
 from jlann.cli import shards, store
 from jlann.cli.common import Reader, note, progress_bars, reader_options, with_options
-from jlann.cli.ids import as_held_by, gather, ids_option, naming_unknown_ids
+from jlann.cli.id_arguments import as_held_by, gather, ids_option, naming_unknown_ids
 from jlann.cli.options import (
     AutoOrCount,
     output_option,
@@ -38,7 +38,7 @@ def _count(number: int) -> str:
 
 
 def _read_with_ids(read: Reader, path: str, ids_path: str | None) -> tuple[Any, Any]:
-    from jlann.formats.ids import read_ids
+    from jlann.readers.id_values import read_ids
 
     vectors, ids = read(path)
     if ids_path is not None:
@@ -52,7 +52,7 @@ def _read_with_ids(read: Reader, path: str, ids_path: str | None) -> tuple[Any, 
 
 def _read_sample(read: Reader, path: str, sample_path: str | None) -> Any:
     """The reader's options apply to the queries only if they are in the vectors' format."""
-    from jlann.formats.vectors import format_suffix
+    from jlann.readers.vectors import format_suffix
 
     if sample_path is None:
         return None
@@ -129,8 +129,8 @@ def build(
 
     With several files, --scheduler or -o FOLDER/, it builds a folder of shards.
     """
-    from jlann.formats.hdf5 import read_metric
-    from jlann.formats.ids import read_ids
+    from jlann.readers.binary.hdf5 import read_metric
+    from jlann.readers.id_values import read_ids
 
     path = paths[0]
     store.check_output(output, *paths, ids_path, sample_path)

@@ -109,7 +109,7 @@ def reader_options(command: Command) -> Command:
         encoding: str | None,
         **others: Any,
     ) -> None:
-        from jlann.formats.vectors import read_vectors
+        from jlann.readers.vectors import read_vectors
 
         if no_id_column and id_column is not None:
             raise click.UsageError("give --id-column or --no-id-column, not both")

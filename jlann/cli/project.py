@@ -9,8 +9,8 @@ import jlann
 from jlann.cli.common import Reader, note, progress_bars, reader_options
 from jlann.cli.options import output_option, projection_option, seed_option
 from jlann.cli.store import check_output
-from jlann.formats.atomic import replacing
 from jlann.progress import report
+from jlann.storage.atomic import replacing
 
 BATCH_VALUES = 1 << 22
 

@@ -15,7 +15,7 @@ from jlann.cli.common import (
     reader_options,
     with_options,
 )
-from jlann.cli.ids import gather, ids_option, naming_unknown_ids
+from jlann.cli.id_arguments import gather, ids_option, naming_unknown_ids
 from jlann.cli.options import AutoOrCount, threads_option
 from jlann.cli.results import format_option, print_neighbors
 

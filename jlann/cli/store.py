@@ -9,7 +9,7 @@ import click
 
 import jlann
 from jlann.cli.common import note
-from jlann.formats.lock import locked
+from jlann.storage.lock import locked
 
 if TYPE_CHECKING:
     from jlann.index import Index

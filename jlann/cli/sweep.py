@@ -80,9 +80,9 @@ def sweep(
     \b
     Example: jlann sweep fashion --rows 10000 --bits 1,32
     """
-    from jlann.evaluation import sweep as experiment
     from jlann.evaluation.sources import open_corpus
-    from jlann.evaluation.sweep_report import SMALLEST_HEADERS, Report
+    from jlann.evaluation.sweep import running as experiment
+    from jlann.evaluation.sweep.report import SMALLEST_HEADERS, Report
 
     # What only the report needs is checked now, not after minutes of measuring.
     require("matplotlib", "plot")

@@ -15,8 +15,8 @@ import scipy.sparse
 
 from jlann.errors import require
 from jlann.evaluation.truth import Rows
-from jlann.formats.atomic import replacing
 from jlann.progress import report
+from jlann.storage.atomic import replacing
 
 HELD_OUT = 1000
 FASHION_LOCAL = Path("/usr/share/datasets/fashion-mnist")

@@ -10,8 +10,8 @@ import scipy.sparse
 
 from jlann.evaluation.corpora import CORPORA, HELD_OUT, Corpus, hold_out, load_corpus
 from jlann.evaluation.truth import Rows
-from jlann.formats.hdf5 import is_benchmark, read_benchmark
-from jlann.formats.vectors import read_vectors
+from jlann.readers.binary.hdf5 import is_benchmark, read_benchmark
+from jlann.readers.vectors import read_vectors
 
 Source = str | os.PathLike[str]
 Reader = Callable[[str], tuple[Rows, Any]]

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import jlann
 from jlann.cli import main, store
-from jlann.formats.lock import locked
+from jlann.storage.lock import locked
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits and devices")
 
@@ -56,7 +56,7 @@ def test_writers_take_turns_and_all_take_effect():
 
 def test_a_killed_writer_leaves_no_lock_in_force():
     script = (
-        "from jlann.formats.lock import locked\n"
+        "from jlann.storage.lock import locked\n"
         "with locked('i.jlann', print): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

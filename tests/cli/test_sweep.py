@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from jlann import min_dim
 from jlann.cli import main
-from jlann.evaluation import sweep_plots
+from jlann.evaluation.sweep import plots as sweep_plots
 
 NAME = "<b>$x^$ & é"
 

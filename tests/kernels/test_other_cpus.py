@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jlann
-from jlann.kernels.jit import TARGET
+from jlann.kernels.machine.jit import TARGET
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,7 +37,7 @@ def test_twins_agree_on_older_processors(name, features, instructions):
     if features and features not in TARGET[2].split(","):
         pytest.skip(f"needs {instructions}")
     script = (
-        "import pytest, sys; from jlann.kernels.scan import INSTRUCTIONS;"
+        "import pytest, sys; from jlann.kernels.machine.fast_scan import INSTRUCTIONS;"
         f"assert INSTRUCTIONS == {instructions!r}, INSTRUCTIONS;"
         "sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', 'tests/kernels/test_twins.py']))"
     )

@@ -6,16 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import hadamard
 
-from jlann.engine import lists
-from jlann.engine.encoding import encode, new_entries
-from jlann.kernels.codes import Blocks, Tables, estimate, fill_tables, margin, new_tables
-from jlann.kernels.jit import Kernel
-from jlann.kernels.lanes import store
-from jlann.kernels.project import HADAMARD, ROUNDS, Map, rotate
-from jlann.kernels.route import Centres, Picks, new_picks, pick_smallest
-from jlann.kernels.rows import L2, dense_rows, padded
-from jlann.kernels.space import Space
-from jlann.kernels.structs import F32
+from jlann.engine.state import lists
+from jlann.engine.write.encoding import encode, new_entries
+from jlann.kernels.codes.centroids import Centres, Picks, new_picks, pick_smallest
+from jlann.kernels.codes.rabitq import Blocks, Tables, estimate, fill_tables, margin, new_tables
+from jlann.kernels.machine.jit import Kernel
+from jlann.kernels.machine.lanes import store
+from jlann.kernels.machine.structs import F32
+from jlann.kernels.vectors.project import HADAMARD, ROUNDS, Map, rotate
+from jlann.kernels.vectors.rows import L2, dense_rows, padded
+from jlann.kernels.vectors.space import Space
 from jlann.projection import Projection
 
 

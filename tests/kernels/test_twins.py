@@ -6,10 +6,11 @@ Needs only NumPy, Numba and pytest, so that it also runs under an emulator.
 import numpy as np
 import pytest
 
-from jlann.kernels import dots, lanes, scan
-from jlann.kernels.jit import Kernel
-from jlann.kernels.lanes import load, store
-from jlann.kernels.structs import F32, I8, I16, I32, I64, U8, U16
+from jlann.kernels.machine import dots, lanes
+from jlann.kernels.machine import fast_scan as scan
+from jlann.kernels.machine.jit import Kernel
+from jlann.kernels.machine.lanes import load, store
+from jlann.kernels.machine.structs import F32, I8, I16, I32, I64, U8, U16
 
 
 def table_sums(codes: U8, lines: int, tables: U8, scratch: F32, out: F32) -> None:

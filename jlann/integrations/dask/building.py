@@ -13,8 +13,6 @@ import numpy as np
 import jlann
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.formats.index_file import VERSION
-from jlann.formats.lock import locked
 from jlann.integrations.dask import recall
 from jlann.integrations.dask.cluster import compute, task, threads_for_each
 from jlann.integrations.dask.inputs import Piece, Reader, cut, load_piece
@@ -32,6 +30,8 @@ from jlann.integrations.dask.shards import (
     save_shard,
     stamp,
 )
+from jlann.storage.container import VERSION
+from jlann.storage.lock import locked
 
 _SETTINGS = ("metric", "n_components", "projection", "bits", "cells", "store", "seed")
 

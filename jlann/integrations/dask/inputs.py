@@ -12,7 +12,7 @@ import numpy as np
 from jlann.checks import Matrix
 from jlann.errors import require
 from jlann.integrations.dask.cluster import compute, task
-from jlann.integrations.dask.ids import check_distinct, checked_ids
+from jlann.integrations.dask.distinct_ids import check_distinct, checked_ids
 
 Reader = Callable[[str], tuple[Matrix, Any]]
 FILE_SHARD_ROWS = 4_000_000  # a longer file is split evenly

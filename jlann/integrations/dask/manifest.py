@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jlann.errors import FormatError
-from jlann.formats.atomic import replacing
+from jlann.storage.atomic import replacing
 
 MANIFEST = "jlann-manifest.json"
 VERSION = 2

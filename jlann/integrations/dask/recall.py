@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jlann.checks import Matrix
-from jlann.engine.calibration import count_missed
+from jlann.engine.recall.calibration import count_missed
 from jlann.integrations.dask.cluster import task
 from jlann.integrations.dask.shards import open_shard
 

@@ -1,0 +1,47 @@
+"""Reads ids from arguments and files, as the kind of id that an index holds."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from jlann.index import Index
+
+ids_option = click.option(
+    "--ids", "ids_path", metavar="FILE", help="A file of ids: one on each line, or a .npy array."
+)
+
+
+def as_held_by(index: "Index", ids: Iterable[Any]) -> list[Any]:
+    """Text cannot tell the id 7 from the id "7", so the index decides."""
+    from jlann.readers.id_values import as_integer
+
+    id_type = index.info()["id_type"]
+    if id_type != "int":
+        return [str(id_) if id_type == "str" else id_ for id_ in ids]
+    numbers = []
+    for id_ in ids:
+        number = as_integer(id_.strip()) if isinstance(id_, str) else id_
+        if number is None:
+            raise ValueError(f"this index has integer ids, and {id_!r} is not a plain integer")
+        numbers.append(number)
+    return numbers
+
+
+@contextmanager
+def naming_unknown_ids() -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(f"the index has no id {error}") from error
+
+
+def gather(index: "Index", typed: Iterable[str], path: str | None = None) -> list[Any]:
+    """Join the ids typed as arguments to those in a file. Integers may be typed as 1,2,3."""
+    from jlann.readers.id_values import read_ids
+
+    if index.info()["id_type"] == "int":
+        typed = [part for argument in typed for part in argument.split(",")]
+    return as_held_by(index, [*typed, *(read_ids(path).tolist() if path else [])])

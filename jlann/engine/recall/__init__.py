@@ -1,0 +1,1 @@
+"""Measuring recall, by running searches."""

@@ -1,0 +1,119 @@
+"""Measures the share of neighbours that searches miss at each effort, by running them.
+
+The queries are the caller's, or else *stand-ins*: stored vectors, each searched for without itself,
+and again without its hundred nearest. The second kind stays hard when vectors have near-copies.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann.checks import Matrix
+from jlann.engine.search import tails
+from jlann.engine.search.effort import DEPTHS, EFFORTS, LEAST_MISS, Calibration, needed_effort
+from jlann.engine.search.filters import as_row_sets
+from jlann.engine.search.plan import FIRST_CELLS, plan_at
+from jlann.engine.search.running import run_plan
+from jlann.engine.state.snapshot import Snapshot
+from jlann.kernels.search.query import ORIGINALS, Plan
+
+SAMPLE_SIZE = 1000  # of the caller's queries
+STAND_INS = 400
+_HIDDEN = 100  # neighbours; larger groups of near-copies are left to the rule's own margin
+_TRUTH_DEVIATIONS = 3.3  # which lose under one true neighbour in 2,000
+_STANDARD_ERRORS = 1.5  # added to the misses of the caller's queries
+# How many times more than stand-ins real queries are allowed to miss. The first two are the least
+# at which groups of near-copies get their recall; under ip, `headwords` needs the third.
+_MARGIN, _HIDDEN_MARGIN, _IP_MARGIN = 2.2, 1.2, 3.5
+_TIE = 1e-6  # distances that differ by a smaller share are the same to float32
+_COSTED_MISS = 0.03  # between those that people most ask for
+_COSTED = 128  # queries
+_STAGE = "Calibrating"
+
+
+class Trial(NamedTuple):
+    """Queries, the rows hidden from each, and the true distances of the nearest others."""
+
+    queries: Matrix
+    hidden: np.ndarray | None
+    distances: np.ndarray
+    margin: float = 1.0
+
+
+def count_missed(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """For each query, how many true distances have none as small among those found."""
+    is_real = truth < np.inf
+    last = np.where(is_real, truth, -np.inf).max(axis=1, initial=-np.inf, keepdims=True)
+    is_right = found <= np.where(last > 0, 1 + _TIE, 1 - _TIE) * last.astype(np.float64)
+    return np.maximum(is_real.sum(axis=1) - is_right.sum(axis=1), 0)
+
+
+def _truth(snapshot: Snapshot, queries: Matrix, k: int, threads: int) -> tuple[np.ndarray, ...]:
+    model = snapshot.parts.model
+    probes = min(2 * FIRST_CELLS, model.centres.count)
+    bound = tails.bound_of(model, _TRUTH_DEVIATIONS)
+    plan = Plan(ranks_by=ORIGINALS, sweep=True, probes=probes, **bound)
+    return run_plan(snapshot, plan, queries, k, threads, is_raw=True, stage=_STAGE)
+
+
+def trial_of_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Trial:
+    return Trial(queries, None, _truth(snapshot, queries, DEPTHS[-1], threads)[1])
+
+
+def trials_of_stand_ins(snapshot: Snapshot, rows: np.ndarray, threads: int) -> list[Trial]:
+    queries, k = snapshot.parts.store.take(rows), DEPTHS[1]
+    nearest, distances = _truth(snapshot, queries, _HIDDEN + k, threads)
+    others = np.argsort(nearest == rows[:, None], axis=1, kind="stable")[:, :k]
+    margin = _IP_MARGIN if snapshot.parts.settings.metric == "ip" else _MARGIN
+    return [
+        Trial(queries, rows[:, None], np.take_along_axis(distances, others, axis=1), margin),
+        Trial(queries, np.maximum(nearest[:, :_HIDDEN], 0), distances[:, _HIDDEN:], _HIDDEN_MARGIN),
+    ]
+
+
+def _run(
+    snapshot: Snapshot, trial: Trial, some: np.ndarray, k: int, effort: float, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For some of a trial's queries, the neighbours missed and the work done."""
+    plan, work = plan_at(snapshot.parts.model, effort, k), np.zeros(len(some), np.int64)
+    hidden = None if trial.hidden is None else list(trial.hidden[some])
+    exclude = as_row_sets(hidden, snapshot.rows, _HIDDEN)
+    options: dict[str, Any] = {"exclude": exclude, "work": work, "is_raw": True, "stage": _STAGE}
+    found = run_plan(snapshot, plan, trial.queries[some], k, threads, **options)[1]
+    return count_missed(trial.distances[some, :k], found), work
+
+
+def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarray:
+    """A row of `Calibration.misses`. Stand-ins start at the least effort that they could raise."""
+    count, are_real = len(trial.distances), trial.hidden is None
+    misses, missed, some = np.zeros(len(EFFORTS)), np.zeros(count), np.arange(count)
+    for step in range(0 if are_real else int(np.searchsorted(EFFORTS, 0)), len(EFFORTS)):
+        missed[some] = _run(snapshot, trial, some, k, EFFORTS[step], threads)[0] / k
+        error = math.sqrt(count * missed.var() + 1 / k) / count
+        misses[step] = min(missed.mean() + (_STANDARD_ERRORS * error if are_real else 1e-4), 1)
+        some = np.flatnonzero(missed)  # more effort does not lose what less has found
+        if len(some) <= 3 or missed.mean() < LEAST_MISS * (1 if are_real else 2):
+            break
+    return misses
+
+
+def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
+    are_real = trials[0].hidden is None
+    rows = [
+        np.max([trial.margin * _misses(snapshot, trial, k, threads) for trial in trials], axis=0)
+        for k in (DEPTHS if are_real else DEPTHS[:2])
+    ]
+    if not are_real:  # one neighbour each is a small sample, and a hundred would take long
+        rows = [np.maximum(*rows), rows[1], rows[1]]
+    return Calibration(np.minimum(rows, 1), are_real)
+
+
+def scan_cost(snapshot: Snapshot, trials: list[Trial], threads: int) -> float:
+    """The work of a search at a usual recall, in entries scanned."""
+    k, costs = DEPTHS[1], []
+    for trial in trials:
+        effort = needed_effort(_misses(snapshot, trial, k, threads), _COSTED_MISS)
+        some = np.arange(min(len(trial.distances), _COSTED))
+        costs.append(_run(snapshot, trial, some, k, min(effort, EFFORTS[-1]), threads)[1].mean())
+    return float(np.exp(np.log(costs).mean()))

@@ -1,0 +1,73 @@
+"""From the recall asked for to an *effort*: the one number that sets how hard a search looks.
+
+With no other knowledge the effort is −log(1 − recall). What that buys was set so that the hardest
+kinds of query that were measured still reach the recall; see docs/recall.md. Measurements on an
+index's own vectors can only raise it. Those on a caller's queries replace it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+EFFORTS = np.arange(-2, 10.1, 0.75)  # at which an index is measured
+DEPTHS = (1, 10, 100)  # likewise, the values of k
+LEAST_MISS = 0.002  # no measurement vouches for a smaller share of misses
+# The log of the reach, as a line in the effort: the least at which `headwords` gets its recall.
+_REACH_START, _REACH_SLOPE = -7.3, 2.6
+_SHALLOW_SLOPE, _DEEP_SLOPE = 0.9, 0.2  # by which it falls with log k, below and above k = 10
+_CHANCE_SHARE = 1 / 72  # fitted to Gaussian clusters whose nearest were removed
+_CAUTION_SLOPE = 0.25  # half as much again finds under 2% of what is missed, on four corpora
+_LEAST_DEVIATIONS = 0.25
+_PAST_THE_LAST = 1.25  # the effort that is taken to divide the misses by e, where none was measured
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The share of neighbours missed at each depth and effort; 0 where it was not measured."""
+
+    misses: np.ndarray
+    is_of_queries: bool  # the caller's, and not stored vectors
+
+    def effort(self, k: int, miss: float) -> float:
+        needs = [needed_effort(row, miss) for row in self.misses]
+        needed = float(np.interp(math.log(k), np.log(DEPTHS), needs))
+        if self.is_of_queries and k <= DEPTHS[-1]:
+            return needed
+        return max(-math.log(miss), needed)
+
+
+def needed_effort(misses: np.ndarray, miss: float) -> float:
+    """The least effort at which one row of `Calibration.misses` comes to `miss`."""
+    if not (misses > 0).any():
+        return float(EFFORTS[0])
+    efforts, gains = EFFORTS[misses > 0], -np.log(misses[misses > 0])
+    gains = np.minimum.accumulate(gains[::-1])[::-1] + 1e-9 * efforts
+    beyond = max(-math.log(miss) - gains[-1], 0)
+    return float(np.interp(-math.log(miss), gains, efforts) + _PAST_THE_LAST * beyond)
+
+
+def reach(effort: float, k: int) -> float:
+    """See kernels/search/stopping.py."""
+    depth = math.log(min(k, DEPTHS[-1]) / 10) * (_SHALLOW_SLOPE if k < 10 else _DEEP_SLOPE)
+    return math.exp(_REACH_SLOPE * effort + _REACH_START - depth)
+
+
+def cosine(effort: float, k: int, count: int, dim: int) -> float:
+    """The cosine with a query that so few residuals reach by chance that they may be missed."""
+    surprise = max(math.log(_CHANCE_SHARE * count / k) + effort, 0)
+    return math.sqrt(-math.expm1(-2 * surprise / dim))
+
+
+def deviations(effort: float) -> float:
+    """Standard deviations by which estimates are lowered.
+
+    The line follows the normal law's tail, so that a neighbour which only just belongs is lost
+    with a chance of about 0.4 × exp(−effort). Near-copies all only just belong.
+    """
+    return max(0.85 + 0.4 * effort, _LEAST_DEVIATIONS)
+
+
+def caution(effort: float) -> float:
+    """Standard deviations by which the guesses of the cells' scores are lowered."""
+    return max(_CAUTION_SLOPE * (1 + effort), _LEAST_DEVIATIONS)

@@ -1,0 +1,32 @@
+"""Decides the order in which a batch is answered. The answers do not depend on it."""
+
+import numpy as np
+
+from jlann.checks import Matrix
+from jlann.engine.state.snapshot import Parts
+from jlann.kernels.search.order import WINDOW, WORDS, order_queries
+from jlann.kernels.search.query import Plan
+from jlann.threads import run_slices
+
+_FEWEST_QUERIES = 256  # fewer have too few cells in common
+_LEAST_BYTES = 2**24  # of the index; a smaller one stays in the cache in any order
+
+
+def batch_order(
+    parts: Parts, plan: Plan, queries: Matrix, k: int, threads: int
+) -> np.ndarray | None:
+    """The queries' numbers, like beside like; or None if they may as well come as they are."""
+    count, dim = queries.shape
+    if count < _FEWEST_QUERIES or plan.sweep or parts.model.sparse:
+        return None
+    if parts.model.fitted * dim * parts.store.values.itemsize < _LEAST_BYTES:
+        return None
+    order = np.arange(count, dtype=np.int32)
+
+    def arrange(start: int, stop: int) -> None:
+        signatures, scores = np.zeros((WORDS, stop - start), np.int64), np.zeros(WINDOW, np.int64)
+        means = np.zeros(dim, np.float32)
+        order_queries(queries[start:stop], dim, means, signatures, scores, order[start:stop])
+
+    run_slices(lambda: arrange, count, WINDOW, threads)
+    return order

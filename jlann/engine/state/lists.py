@@ -1,0 +1,106 @@
+"""The pool of blocks that holds every cell's entries."""
+
+import numpy as np
+
+from jlann.kernels.codes.rabitq import ERROR, LIFT, ROW, Blocks, aligned
+from jlann.kernels.encode import lists as kernels
+from jlann.kernels.encode.entries import Entries
+from jlann.kernels.encode.lists import SIZE_MASK, Lists
+from jlann.kernels.machine.fast_scan import LINE
+from jlann.kernels.machine.lanes import LANES
+from jlann.threads import run_shares
+
+
+def block_shape(width: int, bits: int, lossy: bool) -> tuple[int, int]:
+    """The lines of codes in a block, and all its lines."""
+    lines = width * bits // 32
+    return lines, lines + LIFT + lossy
+
+
+def as_blocks(pool: np.ndarray, bits: int, lines: int, stride: int) -> Blocks:
+    views = {"codes": pool, "factors": pool.view(np.float32), "rows": pool.view(np.int32)}
+    return Blocks(bits=bits, lines=lines, stride=stride, **views)
+
+
+def as_lists(blocks: Blocks, room: np.ndarray, sizes: np.ndarray, **facts: np.ndarray) -> Lists:
+    """Lists that lie one after another, each with `room` blocks."""
+    spans = (np.cumsum(room) - room) << 32 | sizes
+    return Lists(blocks=blocks, spans=spans, room=room, used=room.sum(keepdims=True), **facts)
+
+
+def new_lists(sizes: np.ndarray, bits: int, lines: int, stride: int, slack: float = 0) -> Lists:
+    """Empty lists with room for `sizes` entries, and for a share `slack` more."""
+    room = np.ceil(sizes * (1 + slack) / LANES).astype(np.int64)
+    # The pool's spare end costs no memory until a list moves there.
+    pool = aligned((int(room.sum()) * 5 // 4 + 4) * stride * LINE)
+    return as_lists(
+        as_blocks(pool, bits, lines, stride),
+        room,
+        np.zeros_like(room),
+        homes=np.zeros_like(room),
+        radii=np.zeros(len(room), np.float32),
+        lifts=np.zeros(len(room), np.float32),
+    )
+
+
+def list_sizes(lists: Lists) -> np.ndarray:
+    return lists.spans & SIZE_MASK
+
+
+def used_pool(lists: Lists) -> np.ndarray:
+    return lists.blocks.codes[: lists.used[0] * lists.blocks.stride * LINE]
+
+
+def locate(lists: Lists) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every entry's row, cell and place in the pool."""
+    blocks, spans = lists.blocks, lists.spans.copy()
+    sizes = spans & SIZE_MASK
+    cells = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    places = np.repeat((spans >> 32) * LANES - (np.cumsum(sizes) - sizes), sizes)
+    places += np.arange(len(places))
+    rows = blocks.rows.reshape(-1, blocks.stride, LANES)[:, blocks.lines + ROW].ravel()
+    return rows[places], cells, places
+
+
+def code_errors(lists: Lists, rows: int) -> np.ndarray:
+    """The squared error of each row's best code, which is in proportion to its squared residual."""
+    held, _, places = locate(lists)
+    blocks, errors = lists.blocks, np.full(rows + 1, np.inf, np.float32)
+    factors = blocks.factors.reshape(-1, blocks.stride, LANES)[:, blocks.lines + ERROR].ravel()
+    np.fmin.at(errors, np.minimum(held.view(np.uint32), rows), factors[places])
+    return np.minimum(errors[:rows].astype(np.float64) ** 2, 1e60)
+
+
+def repacked(lists: Lists, renumbered: np.ndarray, extra: np.ndarray | int, slack: float) -> Lists:
+    """A copy with only the rows that `renumbered` keeps, and room for `extra` more entries."""
+    rows, cells, _ = locate(lists)
+    kept = np.append(renumbered >= 0, False)[np.minimum(rows.view(np.uint32), len(renumbered))]
+    sizes = np.bincount(cells[kept], minlength=len(lists.spans))
+    blocks = lists.blocks
+    packed = new_lists(sizes + extra, blocks.bits, blocks.lines, blocks.stride, slack)
+    packed.radii[:], packed.lifts[:] = lists.radii, lists.lifts
+    kernels.copy_lists(lists, renumbered, packed)
+    return packed
+
+
+def appended(lists: Lists, entries: Entries, first_row: int, count: int) -> Lists:
+    """Append in place where the pool has room, and else to a larger copy."""
+    if kernels.append_entries.run(lists, entries, first_row, count, 0, len(lists.spans)):
+        return lists
+    extra = np.bincount(entries.cells[: count * entries.copies], minlength=len(lists.spans))
+    lists = repacked(lists, np.arange(first_row, dtype=np.int32), extra, slack=0.1)
+    kernels.append_entries.run(lists, entries, first_row, count, 0, len(lists.spans))
+    return lists
+
+
+def filled(
+    entries: Entries, count: int, cells: int, width: int, lossy: bool, threads: int
+) -> Lists:
+    sizes = np.bincount(entries.cells, minlength=cells)
+    lists = new_lists(sizes, entries.bits, *block_shape(width, entries.bits, lossy))
+
+    def fill(low: int, high: int) -> None:
+        kernels.append_entries.run(lists, entries, 0, count, low, high)
+
+    run_shares(fill, cells, entries.codes.nbytes, threads)
+    return lists

@@ -1,0 +1,98 @@
+"""Arrays with room to grow, in memory or, when large, in an unlinked scratch file."""
+
+import math
+import mmap
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jlann.checks import CHUNK_BYTES
+from jlann.kernels.codes.rabitq import aligned
+
+_MOST_IN_MEMORY = 2**31
+_MOST_FROM_A_FILE = 2**27  # whoever maps a file larger than this wants it kept out of memory
+
+
+class _Scratch(mmap.mmap):
+    owner: int  # a forked child shares the pages, so only this process may write to them
+
+
+def _memory_limit() -> float:
+    """An eighth of the memory that this process may use."""
+    limits = [8.0 * _MOST_IN_MEMORY]
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_DATA)[0])
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0) / 8
+
+
+def mapping_of(array: Any) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray | memoryview):
+        array = array.base if isinstance(array, np.ndarray) else array.obj
+    return array if isinstance(array, mmap.mmap) else None
+
+
+def allocate(shape: tuple[int, ...], dtype: Any, from_file: bool = False) -> np.ndarray:
+    """Zeros. `from_file` says that they are about to be filled from a mapped array."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= 2**24 or size <= min(_memory_limit(), _MOST_FROM_A_FILE if from_file else math.inf):
+        return aligned(size).view(dtype).reshape(shape)
+    with tempfile.TemporaryFile(prefix="jlann-") as file:
+        try:
+            # Claim the disk now: a mapped write to a full disk would kill the process.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            file.truncate(size)
+        except OSError as error:
+            folder = tempfile.gettempdir()
+            advice = (
+                f"no room for {size:,} bytes of vectors in {folder}; set TMPDIR to another folder"
+            )
+            raise OSError(error.errno, f"{error.strerror}: {advice}") from None
+        scratch = _Scratch(file.fileno(), size)
+    scratch.owner = os.getpid()
+    return np.frombuffer(scratch, dtype).reshape(shape)
+
+
+def _is_ours(array: np.ndarray) -> bool:
+    if array.nbytes <= 2**24:
+        return array.flags.writeable
+    mapping = mapping_of(array)
+    return array.flags.writeable and (
+        mapping is None or getattr(mapping, "owner", 0) == os.getpid()
+    )
+
+
+def with_room(
+    array: np.ndarray, used: int, needed: int, dtype: Any = None, from_file: bool = False
+) -> np.ndarray:
+    """`array` if it can take `needed` rows, and else a larger copy of its first `used`."""
+    if needed <= len(array) and dtype is None and _is_ours(array):
+        return array
+    shape = (needed + max(needed // 4, used // 2) + 16, *array.shape[1:])
+    grown = allocate(shape, dtype or array.dtype, from_file or mapping_of(array) is not None)
+    step = _chunk_rows(array)
+    for start in range(0, used, step):
+        grown[start : min(start + step, used)] = array[start : min(start + step, used)]
+    return grown
+
+
+def gathered(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`array[rows]`, with room to grow."""
+    out = with_room(array[:0], 0, len(rows), array.dtype)
+    step = _chunk_rows(array)
+    for start in range(0, len(rows), step):
+        some = rows[start : start + step]
+        out[start : start + len(some)] = array[some]
+    return out
+
+
+def _chunk_rows(array: np.ndarray) -> int:
+    return max(1, CHUNK_BYTES // max(1, array.itemsize * math.prod(array.shape[1:])))

@@ -1,0 +1,107 @@
+"""The options of an index, and what "auto" comes to for a given size of data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jlann import checks
+from jlann.kernels.vectors.rows import padded
+from jlann.projection import KINDS
+
+METRICS = ("l2", "cosine", "ip")  # in the kernels' order
+BITS = (1, 2, 4, 8, 32)
+SMALL = 2048  # an index of up to this many vectors is searched exactly
+MAX_CELLS = 2**20
+HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
+_SPARSE_COMPONENTS = 1024
+_LARGEST_HAAR = 2**24  # matrix entries; a larger one takes minutes to draw
+
+
+@dataclass(frozen=True)
+class Settings:
+    metric: str
+    eps: float | None
+    n_components: int | None
+    projection: str
+    bits: int | str
+    cells: int | str
+    store: str | None
+    seed: int
+
+    @property
+    def is_textbook(self) -> bool:
+        return self.eps is not None or self.n_components is not None
+
+    def wanted_components(self, count: int) -> int | None:
+        if self.eps is None:
+            return self.n_components
+        from jlann.bounds import min_dim
+
+        return min_dim(max(count, 1), self.eps)
+
+    def choose_map(self, dim: int, sparse: bool, count: int) -> tuple[str, int]:
+        """The projection's kind and size."""
+        kind, size = self.projection, self.wanted_components(count)
+        if size is None:
+            if sparse and dim > _SPARSE_COMPONENTS:
+                return "sparse" if kind == "auto" else kind, _SPARSE_COMPONENTS
+            # Narrow vectors are rotated into more dimensions, which gives their codes more bits.
+            size = padded(dim if dim >= 256 else 256 if dim >= 96 else 128, 32)
+            return "hadamard" if kind == "auto" else kind, size
+        if size >= dim and dim <= checks.MAX_DENSE_DIM:
+            return "hadamard" if kind == "hadamard" or dim**2 > _LARGEST_HAAR else "orthogonal", dim
+        if size > checks.MAX_DENSE_DIM:
+            raise ValueError(
+                f"eps={self.eps} needs {size:,} dimensions for {count:,} vectors, past the limit "
+                f"of {checks.MAX_DENSE_DIM:,}; choose a larger eps"
+            )
+        if kind == "auto":
+            dense_kind = "orthogonal" if dim * size <= 4 * _LARGEST_HAAR else "hadamard"
+            kind = "sparse" if sparse else dense_kind
+        return kind, size
+
+    def choose_bits(self) -> int:
+        if isinstance(self.bits, int):
+            return self.bits
+        return 32 if self.is_textbook else 1 if self.store else 2
+
+    def choose_cells(self, count: int, kind: str) -> int:
+        if isinstance(self.cells, int):
+            return max(1, min(self.cells, count))
+        if self.is_textbook or count <= SMALL:
+            return 1
+        # Routing costs in proportion to the cells, and scanning to their size. On real vectors,
+        # speed stays within a tenth of its best from half these counts to one and a half times.
+        if kind in HAAR_KINDS or not self.store:
+            return min(math.isqrt(count), count // 60)
+        return int(min(count / 60, 0.55 * count ** (2 / 3), 6 * math.sqrt(count)))
+
+
+def check_settings(**given: Any) -> Settings:
+    eps, size, cells = given["eps"], given["n_components"], given["cells"]
+    if eps is not None and size is not None:
+        raise ValueError(f"give eps or n_components, not both; got {eps} and {size}")
+    if eps is not None:
+        eps = checks.check_fraction("eps", eps)
+    if size is not None:
+        size = checks.check_count("n_components", size, 1, checks.MAX_DENSE_DIM)
+    if isinstance(cells, str):
+        checks.check_choice("cells, if not a number,", cells, ("auto",))
+    else:
+        cells = checks.check_count("cells", cells, 1, MAX_CELLS)
+    store = checks.check_choice("store", given["store"], ("float32", "float16", None))
+    if eps is not None and store is None:
+        raise ValueError(
+            "eps needs the originals, to project them afresh as the index grows, but store=None "
+            "keeps none; give n_components instead"
+        )
+    return Settings(
+        metric=checks.check_choice("metric", given["metric"], METRICS),
+        eps=eps,
+        n_components=size,
+        projection=checks.check_choice("projection", given["projection"], ("auto", *KINDS)),
+        bits=checks.check_choice("bits", given["bits"], ("auto", *BITS)),
+        cells=cells,
+        store=store,
+        seed=checks.check_count("seed", given["seed"], 0),
+    )

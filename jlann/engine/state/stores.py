@@ -1,0 +1,172 @@
+"""The original vectors.
+
+A store's arrays have spare room at the end. Appending writes there, which earlier snapshots never
+read, and returns a new store only when the arrays had to move.
+"""
+
+from contextlib import suppress
+from typing import TypeAlias
+
+import numpy as np
+
+from jlann import checks
+from jlann.checks import Matrix
+from jlann.engine.state.memory import gathered, mapping_of, with_room
+from jlann.errors import FormatError
+from jlann.kernels.vectors.rows import SPARSE, Rows, dense_rows
+from jlann.threads import run_slices
+
+_SLICE_VALUES = 2**21  # several huge pages, so that two threads seldom wait for the same one
+
+
+class _NotBytesError(Exception):
+    pass
+
+
+def _as_bytes(rows: np.ndarray) -> np.ndarray:
+    if rows.dtype == np.uint8:
+        return rows
+    with np.errstate(invalid="ignore"):
+        narrow = rows.astype(np.uint8)
+    if not (narrow == rows).all():
+        raise _NotBytesError
+    return narrow
+
+
+def _copy_rows(matrix: Matrix, out: np.ndarray, threads: int) -> None:
+    def copy(start: int, stop: int) -> None:
+        for first, chunk in checks.chunks(matrix[start:stop], sparse=False):
+            at = start + first
+            out[at : at + len(chunk)] = (
+                _as_bytes(chunk)
+                if out.dtype == np.uint8
+                else checks.as_floats(chunk, "vectors", at, out.dtype.type)
+            )
+
+    count, size = matrix.shape[0], max(1, _SLICE_VALUES // matrix.shape[1])
+    if count <= size:
+        copy(0, count)
+    else:
+        run_slices(lambda: copy, count, size, threads, "Storing vectors")
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Only a file can have brought in a value that `appended` would refuse."""
+    if not np.isfinite(values).all():
+        raise FormatError("the index file is damaged: a stored vector is not finite")
+    return values
+
+
+def _per_length(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    return weights / np.sqrt(np.where(squares > 0, squares, 1))
+
+
+class DenseStore:
+    """Rows as float32 or float16; or as bytes, for as long as all of them are bytes."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self.rows = dense_rows(values)
+
+    def appended(self, used: int, matrix: Matrix, dtype: type, threads: int) -> "DenseStore":
+        values, count = self.values, matrix.shape[0]
+        from_file = count > 1 and mapping_of(matrix) is not None
+        if values.dtype == np.uint8:
+            with suppress(_NotBytesError):
+                if count > 8:  # a first look, before room is made for all
+                    _copy_rows(matrix[:8], np.empty((8, matrix.shape[1]), np.uint8), 1)
+                narrow = with_room(values, used, used + count, None, from_file)
+                _copy_rows(matrix, narrow[used:], threads)
+                return self if narrow is values else DenseStore(narrow)
+        wider = None if values.dtype == dtype else dtype
+        values = with_room(values, used, used + count, wider, from_file)
+        _copy_rows(matrix, values[used:], threads)
+        return self if values is self.values else DenseStore(values)
+
+    def take(self, rows: np.ndarray) -> Matrix:
+        return _finite(self.values[rows].astype(np.float32, copy=False))
+
+    def blend(self, rows: np.ndarray, weights: np.ndarray, unit: bool) -> Matrix:
+        """One row: the weighted sum of the rows, or of their directions."""
+        vectors = self.take(rows).astype(np.float64)
+        if unit:
+            weights = _per_length(weights, (vectors**2).sum(axis=1))
+        return (vectors * weights[:, None]).sum(axis=0, keepdims=True)
+
+    def keeping(self, rows: np.ndarray) -> "DenseStore":
+        return DenseStore(gathered(self.values, rows))
+
+    def arrays(self, used: int) -> dict[str, np.ndarray]:
+        return {"values": self.values[:used]}
+
+
+class SparseStore:
+    """Rows in CSR form."""
+
+    def __init__(
+        self, dim: int, values: np.ndarray, columns: np.ndarray, starts: np.ndarray
+    ) -> None:
+        self.values, self.columns, self.starts = values, columns, starts
+        self.rows = Rows(form=SPARSE, dim=dim, floats=values, columns=columns, starts=starts)
+
+    def appended(self, used: int, matrix: Matrix, dtype: type, threads: int) -> "SparseStore":
+        values, columns = self.values, self.columns
+        starts = with_room(self.starts, used + 1, used + 1 + matrix.shape[0])
+        for first, chunk in checks.chunks(matrix, sparse=True):
+            rows, row = checks.as_floats(chunk, "vectors", first, dtype), used + first
+            start = int(starts[row])
+            stop = start + rows.nnz
+            values, columns = with_room(values, start, stop), with_room(columns, start, stop)
+            values[start:stop], columns[start:stop] = rows.data, rows.indices
+            starts[row + 1 : row + 1 + rows.shape[0]] = start + rows.indptr[1:].astype(np.int64)
+        if values is self.values and columns is self.columns and starts is self.starts:
+            return self
+        return SparseStore(self.rows.dim, values, columns, starts)
+
+    def _places(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the rows' values lie, and the rows' starts once they are put together."""
+        # Clipped, because a mapped file's offsets are not checked when it opens.
+        firsts, stops = (np.clip(self.starts[at], 0, len(self.values)) for at in (rows, rows + 1))
+        sizes = np.maximum(stops - firsts, 0)
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        return np.repeat(firsts - starts[:-1], sizes) + np.arange(starts[-1]), starts
+
+    def take(self, rows: np.ndarray) -> Matrix:
+        from scipy.sparse import csr_array
+
+        places, starts = self._places(rows)
+        values, columns = _finite(self.values[places]), self.columns[places]
+        if len(columns) and not 0 <= columns.min() <= int(columns.max()) < self.rows.dim:
+            raise FormatError("the index file is damaged: a stored column is out of range")
+        return csr_array((values, columns, starts), shape=(len(rows), self.rows.dim))
+
+    def blend(self, rows: np.ndarray, weights: np.ndarray, unit: bool) -> Matrix:
+        vectors = self.take(rows)  # SciPy's product would need memory for every column
+        owners = np.repeat(np.arange(len(rows)), np.diff(vectors.indptr))
+        values = vectors.data.astype(np.float64)
+        if unit:
+            weights = _per_length(weights, np.bincount(owners, values**2, len(rows)))
+        columns, slots = np.unique(vectors.indices, return_inverse=True)
+        sums = np.bincount(slots, values * weights[owners], len(columns)).astype(np.float64)
+        return type(vectors)((sums, columns, [0, len(columns)]), shape=(1, self.rows.dim))
+
+    def keeping(self, rows: np.ndarray) -> "SparseStore":
+        places, starts = self._places(rows)
+        values, columns = gathered(self.values, places), gathered(self.columns, places)
+        return SparseStore(self.rows.dim, values, columns, starts)
+
+    def arrays(self, used: int) -> dict[str, np.ndarray]:
+        stop = self.starts[used]
+        starts = self.starts[: used + 1]
+        return {"values": self.values[:stop], "columns": self.columns[:stop], "starts": starts}
+
+
+Store: TypeAlias = DenseStore | SparseStore
+
+
+def empty_store(dim: int, sparse: bool) -> Store:
+    if sparse:
+        return SparseStore(
+            dim, np.zeros(0, np.float32), np.zeros(0, np.int32), np.zeros(1, np.int64)
+        )
+    return DenseStore(np.zeros((0, dim), np.uint8))

@@ -1,0 +1,1 @@
+"""Making new snapshots: fitting, encoding, adding, removing and upkeep."""

@@ -1,0 +1,67 @@
+"""Runs the encoding kernel over many rows, on all cores."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jlann.kernels.codes.centroids import Centres, floats, new_router
+from jlann.kernels.codes.fine import FineCodes, as_fine_codes
+from jlann.kernels.encode.entries import FACTORS, Encoder, Entries, encode_rows
+from jlann.kernels.machine.dots import new_rounded
+from jlann.kernels.vectors.rows import Rows
+from jlann.kernels.vectors.space import Space
+from jlann.threads import run_slices
+
+
+def new_entries(
+    count: int,
+    width: int,
+    bits: int,
+    copies: int,
+    points: np.ndarray | None = None,
+    picks: np.ndarray | None = None,
+    fine: np.ndarray | None = None,
+) -> Entries:
+    return Entries(
+        picks=picks,
+        bits=bits,
+        copies=copies,
+        points=points,
+        fine=FineCodes() if fine is None else as_fine_codes(fine),
+        cells=np.empty(count * copies, np.int32),
+        codes=np.empty(count * copies * width * bits // 8, np.uint8),
+        factors=np.empty(count * copies * FACTORS, np.float32),
+    )
+
+
+def new_encoder(space: Space, centres: Centres, rows: Rows) -> Encoder:
+    return Encoder(
+        space=space,
+        centres=centres,
+        router=new_router(space, rows, centres.count),
+        near=np.zeros(centres.count + 1, np.int32),
+        costs=floats(centres.count + 1),
+        centre=floats(space.width),
+        residual=floats(space.width),
+        rounded=new_rounded(space.width),
+        levels=np.zeros(space.width, np.uint8),
+    )
+
+
+def encode(
+    space: Space,
+    centres: Centres,
+    rows: Rows,
+    count: int,
+    out: Entries,
+    threads: int,
+    stage: str | None = None,
+    first: int = 0,
+) -> Entries:
+    def new_worker() -> Callable[[int, int], None]:
+        encoder = new_encoder(space, centres, rows)
+        return lambda start, stop: encode_rows.run(encoder, rows, first, start, stop, out)
+
+    work = len(space.linear.matrix) + len(centres.floats) + 64 * space.width
+    run_slices(new_worker, count, min(2048, max(1, 2**27 // work)), threads, stage, tapers=True)
+    return out

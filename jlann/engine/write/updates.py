@@ -1,0 +1,234 @@
+"""Adding and removing rows, and the upkeep that follows. Each step returns a new snapshot."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jlann import checks
+from jlann.checks import Matrix
+from jlann.engine.state import lists
+from jlann.engine.state.id_map import Ids, Names, as_ids
+from jlann.engine.state.memory import gathered, with_room
+from jlann.engine.state.model import LONG, draw_sample, has_flat_axes
+from jlann.engine.state.settings import Settings
+from jlann.engine.state.snapshot import Parts, Snapshot
+from jlann.engine.state.stores import Store, empty_store
+from jlann.engine.write import building
+from jlann.engine.write import upkeep as wear
+from jlann.engine.write.encoding import encode, new_encoder
+from jlann.kernels.encode.entries import Entries, encode_rows
+from jlann.kernels.vectors.rows import Rows
+
+_NO_ROWS = np.zeros(0, np.int32)
+
+
+def _writable(snapshot: Snapshot) -> Snapshot:
+    """The same index, free of a mapped file and of anything that a failed write left behind."""
+    parts, rows = snapshot.parts, snapshot.rows
+    if parts.verify:
+        parts.verify()
+    elif not snapshot.spoiled:
+        return snapshot
+    ids = Ids.of(parts.ids.keys[:rows].copy(), parts.ids.names)
+    marks = parts.ids.removals[:rows]
+    ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
+    cell_lists = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32), 0, slack=0)
+    return snapshot.but(replace(parts, ids=ids, lists=cell_lists, verify=None))
+
+
+def renumbering(snapshot: Snapshot, present: np.ndarray) -> np.ndarray:
+    """Each row's number once the removed rows are gone, or -1."""
+    renumbered = np.full(snapshot.rows, -1, np.int32)
+    renumbered[present] = np.arange(len(present))
+    return renumbered
+
+
+def _compacted(snapshot: Snapshot) -> Snapshot:
+    parts, present = snapshot.parts, snapshot.present()
+    parts = replace(
+        parts,
+        lists=lists.repacked(parts.lists, renumbering(snapshot, present), 0, slack=0),
+        store=parts.store.keeping(present) if parts.settings.store else parts.store,
+        details=gathered(parts.details, present) if parts.model.detail_words else parts.details,
+        ids=parts.ids.keeping(present),
+    )
+    return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.wear)
+
+
+def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
+    """Build afresh from a snapshot's store and ids; its lists may lack the newest rows."""
+    parts, store, ids = snapshot.parts, snapshot.parts.store, snapshot.parts.ids
+    if snapshot.removed:
+        present = snapshot.present()
+        store, ids = store.keeping(present), ids.keeping(present)
+    count, next_id = snapshot.count, snapshot.next_id
+    return building.build(parts.settings, store, ids, count, next_id, parts, threads, planned)
+
+
+def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
+    """Refit and free space, as far as the last `batch` changes call for it."""
+    can_refit = snapshot.parts.settings.store and snapshot.count
+    if can_refit and wear.is_turned_over(snapshot):
+        return _rebuilt(snapshot, threads)
+    if is_wasteful := wear.is_wasteful(snapshot):
+        snapshot = _compacted(snapshot)
+    if can_refit and wear.is_worn(snapshot, snapshot.parts.model.fitted if is_wasteful else batch):
+        return _rebuilt(snapshot, threads)
+    return snapshot
+
+
+def check_new_ids(snapshot: Snapshot | None, ids: Any, count: int) -> np.ndarray:
+    next_id = snapshot.next_id if snapshot else 0
+    if ids is None:
+        if snapshot and snapshot.parts.ids.names and count:
+            raise ValueError("this index has string ids, so add needs ids")
+        if next_id + count > 2**63:
+            raise ValueError("default ids would pass 2**63 - 1; give ids")
+        return np.arange(count, dtype=np.int64) + next_id if count else np.zeros(0, np.int64)
+    checked = as_ids(ids, "ids", strict=True)
+    if len(checked) != count:
+        raise ValueError(f"got {len(checked)} ids for {count} vectors")
+    if snapshot and not snapshot.suits(checked):
+        first = checked[:1].tolist()[0]
+        raise TypeError(f"this index has {snapshot.id_kind()} ids; got the id {first!r}")
+    return checked
+
+
+def _displaced_rows(
+    snapshot: Snapshot | None, ids: np.ndarray, keys: np.ndarray, may_replace: bool
+) -> np.ndarray:
+    """The rows, old or new, whose ids come again later."""
+    rows = snapshot.parts.ids.find(keys, snapshot.rows, snapshot.removed) if snapshot else _NO_ROWS
+    known, repeats = np.flatnonzero(rows >= 0), _NO_ROWS
+    if len(keys) > 1:
+        order = np.argsort(keys, kind="stable")
+        repeats = order[:-1][np.diff(keys[order]) == 0]
+    if not len(known) and not len(repeats):
+        return _NO_ROWS
+    if not may_replace:
+        at = known[0] if len(known) else repeats.min()
+        problem = "is already in the index" if len(known) else "is given twice"
+        raise ValueError(
+            f"the id {ids[at : at + 1].tolist()[0]!r} {problem}; replace=True overwrites"
+        )
+    return np.append(np.unique(rows[known]), repeats + (snapshot.rows if snapshot else 0))
+
+
+def _mark_removed(ids: Ids, rows: np.ndarray, removed: int) -> int:
+    if len(rows):
+        ids.removals[rows] = np.arange(removed + 1, removed + 1 + len(rows))
+    return removed + len(rows)
+
+
+def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -> Entries:
+    model = parts.model
+    pool = parts.pool("encoder") if count == 1 else []
+    if not pool:
+        entries = model.new_entries(count, np.empty((count, model.detail_words), np.float32))
+        if count > 1:
+            return encode(
+                model.space, model.centres, source, count, entries, threads, "Encoding", first
+            )
+        pool.append((new_encoder(model.space, model.centres, source), entries))
+    encoder, entries = pool[0]  # there is one writer at a time
+    encode_rows.run(encoder, source, first, 0, 1, entries)
+    return entries
+
+
+def _first_build(
+    settings: Settings,
+    store: Store,
+    ids: Ids,
+    rows: int,
+    displaced: np.ndarray,
+    next_id: int,
+    earlier: Parts | None,
+    threads: int,
+) -> Snapshot:
+    if removed := _mark_removed(ids, displaced, 0):
+        present = ids.present(rows, removed)
+        store, ids = store.keeping(present), ids.keeping(present)
+    return building.build(settings, store, ids, rows - removed, next_id, earlier, threads)
+
+
+def added(
+    settings: Settings,
+    snapshot: Snapshot | None,
+    matrix: Matrix,
+    ids: np.ndarray,
+    are_fresh: bool,
+    may_replace: bool,
+    threads: int,
+) -> Snapshot:
+    """Add checked rows with checked ids, which `are_fresh` if they are known to be new."""
+    count, dtype = len(ids), np.float16 if settings.store == "float16" else np.float32
+    base = snapshot = _writable(snapshot) if snapshot else None
+    rows, next_id = (snapshot.rows, snapshot.next_id) if snapshot else (0, 0)
+    if rows + count > checks.MAX_COUNT:
+        checks.check_count("the number of vectors", rows + count, 0, checks.MAX_COUNT)
+    names, keys = snapshot.parts.ids.names if snapshot else None, ids
+    if ids.dtype == object:
+        names = names or Names.of([])
+        names.learn(ids)
+        keys = names.keys(ids)
+    else:
+        next_id = max(next_id, int(ids[0] if count == 1 else ids.max()) + 1)
+    displaced = _NO_ROWS if are_fresh else _displaced_rows(snapshot, ids, keys, may_replace)
+    store = (
+        snapshot.parts.store if snapshot else empty_store(matrix.shape[1], checks.is_sparse(matrix))
+    )
+    first = rows if settings.store else 0  # store=None holds rows only to encode them
+    store = store.appended(first, matrix, dtype, threads)
+    if base is None or not rows:
+        new_ids, earlier = Ids.of(keys.copy(), names), base.parts if base else None
+        return _first_build(settings, store, new_ids, count, displaced, next_id, earlier, threads)
+
+    parts = base.parts
+    base.spoiled = True
+    all_ids = parts.ids.with_room(rows, rows + count)
+    all_ids.keys[rows : rows + count] = keys
+    removed = _mark_removed(all_ids, displaced, base.removed)
+    if all_ids is not parts.ids or (settings.store and store is not parts.store):
+        parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
+    snapshot = Snapshot(parts, rows + count, removed, next_id, base.wear)
+    if settings.store and wear.is_outgrown(snapshot, count):
+        return _rebuilt(snapshot, threads)
+    if wear.needs_more_dimensions(parts, snapshot.count):
+        return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
+
+    entries = _encoded(parts, store.rows, first, count, threads)
+    cell_lists, details = lists.appended(parts.lists, entries, rows, count), parts.details
+    if details.shape[1]:
+        details = with_room(details, rows, rows + count)
+        new = entries.fine.factors if parts.model.refines else entries.points
+        details[rows : rows + count] = new.reshape(count, -1)
+    if cell_lists is not parts.lists or details is not parts.details:
+        snapshot.parts = replace(parts, lists=cell_lists, details=details)
+    snapshot.wear = wear.after_adding(base, entries, count, displaced)
+    return _kept_up(snapshot, count + len(displaced), threads)
+
+
+def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
+    base, rows = _writable(snapshot), np.unique(rows)
+    base.spoiled = True
+    count = _mark_removed(base.parts.ids, rows, base.removed)
+    after = Snapshot(base.parts, base.rows, count, base.next_id, wear.after_removing(base, rows))
+    return _kept_up(after, len(rows), threads)
+
+
+def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
+    base = _writable(snapshot)
+    return up_to_date(base.but(replace(base.parts, queries=queries)), threads)
+
+
+def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:
+    """Measure an index afresh. Version 1 knew no flat axes or long rows, so refit for those."""
+    parts = snapshot.parts
+    if parts.is_outdated and parts.settings.metric == "ip" and snapshot.count:
+        sample = draw_sample(parts.store, snapshot.present(), np.random.default_rng(0), threads)
+        if parts.lists.lifts.max() > LONG**2 or has_flat_axes(parts.model, parts.store, sample):
+            return _rebuilt(_writable(snapshot), threads)
+    after = building.calibrated(snapshot, threads)
+    after.spoiled = snapshot.spoiled
+    return after

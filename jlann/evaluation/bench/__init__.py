@@ -1,0 +1,1 @@
+"""`jlann bench`: speed at equal recall, beside other libraries."""

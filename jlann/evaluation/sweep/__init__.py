@@ -1,0 +1,1 @@
+"""`jlann sweep`: recall against dimension."""

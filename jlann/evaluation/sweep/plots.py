@@ -1,0 +1,126 @@
+"""Draws a sweep's curves, with the lemma's dimensions marked on them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Literal
+
+import numpy as np
+
+from jlann.bounds import max_eps, min_dim
+from jlann.evaluation.figures import COLOURS, new_figure, png_bytes
+from jlann.evaluation.sweep.running import DISTORTION_ROWS, Row, curves
+
+Measure = Literal["recall", "latency_ms", "bytes", "distortion_rms", "distortion_max"]
+_BIT_STYLES = {32: "o-", 8: "s--", 4: "D-.", 2: "v:", 1: "^--"}
+
+
+def lemma_dims(count: int, eps: float) -> dict[str, int]:
+    return {"one query": min_dim(count, eps, pairs="query"), "all pairs": min_dim(count, eps)}
+
+
+def depth_label(depth: int) -> str:
+    return f"best {depth:,} re-ranked" if depth else "no re-ranking"
+
+
+def draw_sweep(rows: Sequence[Row], count: int, eps: float, recall: float) -> dict[str, bytes]:
+    """Return PNG images by name, for a sweep over `count` vectors."""
+    at_k = f"recall@{rows[0]['k']}"
+    figures = {
+        "recall": _by_depth(rows, "Recall against dimension", "recall", at_k),
+        "latency": _by_depth(rows, "Latency against dimension", "latency_ms", "ms a query"),
+        "bytes": _bytes(rows),
+        "distortion": _distortion(rows, min(count, DISTORTION_ROWS)),
+    }
+    for panel in figures["latency"].axes:
+        _log_axis(panel, "y", 10)
+    for panel in figures["recall"].axes:
+        panel.axhline(recall, color="k", linewidth=0.6, label=f"recall {recall:g}")
+        panel.set_ylim(0, 1.03)
+    for figure in figures.values():
+        for panel in figure.axes:
+            _mark_dimensions(panel, lemma_dims(count, eps), eps)
+    figures["recall-by-bytes"] = _by_depth(rows, "Recall against bytes", "recall", at_k, "bytes")
+    for panel in figures["recall-by-bytes"].axes:
+        _log_axis(panel, "x", 2)
+        panel.set(xlabel="bytes a vector", ylim=(0, 1.03))
+    return {name: png_bytes(figure) for name, figure in figures.items()}
+
+
+def _log_axis(panel: Any, side: str, base: int) -> None:
+    getattr(panel, f"set_{side}scale")("log", base=base)
+    axis = getattr(panel, f"{side}axis")
+    axis.set_major_formatter("{x:,g}")
+    if base == 10:
+        axis.get_major_locator().set_params(subs=(1, 2, 5))
+        axis.set_minor_formatter("")
+
+
+def _mark_dimensions(panel: Any, marks: dict[str, int], eps: float) -> None:
+    for (pairs, dim), dashes in zip(marks.items(), (":", "--")):
+        label = f"lemma, {pairs}: {dim:,} (ε = {eps:g})"
+        panel.axvline(dim, color="#b2182b", linestyle=dashes, linewidth=1.2, label=label)
+    _log_axis(panel, "x", 2)
+    panel.set_xlabel("projected dimension")
+
+
+def _draw(
+    panel: Any,
+    rows: Sequence[Row],
+    y: Measure,
+    x: Literal["n_components", "bytes"] = "n_components",
+) -> None:
+    for curve in curves(rows):
+        method, bits = curve[0]["method"], curve[0]["bits"]
+        panel.errorbar(
+            [row[x] for row in curve],
+            [row[y] for row in curve],
+            [row.get(f"{y}_std", 0) for row in curve],
+            fmt=_BIT_STYLES[bits],
+            color=COLOURS[method],
+            label=method if bits == 32 or y.startswith("distortion") else f"{method}, {bits}-bit",
+            markersize=4,
+            linewidth=1.2,
+            capsize=2,
+        )
+
+
+def _by_depth(
+    rows: Sequence[Row],
+    title: str,
+    y: Measure,
+    y_label: str,
+    x: Literal["n_components", "bytes"] = "n_components",
+) -> Any:
+    depths = sorted({row["rerank"] for row in rows})
+    figure, panels = new_figure(title, len(depths), share_y=True)
+    for panel, depth in zip(panels, depths):
+        _draw(panel, [row for row in rows if row["rerank"] == depth], y, x)
+        panel.set(title=depth_label(depth), ylabel=y_label)
+    return figure
+
+
+def _bytes(rows: Sequence[Row]) -> Any:
+    figure, (panel,) = new_figure("Bytes against dimension", 1)
+    _draw(panel, [row for row in rows if row["rerank"] == rows[0]["rerank"]], "bytes")
+    _log_axis(panel, "y", 2)
+    panel.set_ylabel("bytes a vector")
+    return figure
+
+
+def _distortion(rows: Sequence[Row], sampled: int) -> Any:
+    figure, (typical, worst) = new_figure("Distortion of squared distances against dimension", 2)
+    # Neither bits nor re-ranking changes the projection, so one curve speaks for each method.
+    shown = [row for curve in {c[0]["method"]: c for c in curves(rows)}.values() for row in curve]
+    _draw(typical, shown, "distortion_rms")
+    _draw(worst, shown, "distortion_max")
+    dims = [row["n_components"] for row in rows]
+    grid = np.unique(np.geomspace(min(dims), max(dims), 60).round().astype(int))
+    typical.plot(grid, np.sqrt(2 / grid), "k", linewidth=0.8, label="Gaussian theory")
+    promised = {}
+    for dim in grid:
+        with suppress(ValueError):  # the lemma promises nothing for too few dimensions
+            promised[dim] = max_eps(sampled, dim)
+    worst.plot(list(promised), list(promised.values()), "k", linewidth=0.8)
+    typical.set(title="root mean square", ylabel="|ratio − 1|", ylim=(0, None))
+    worst.set(title=f"worst pair among {sampled:,} rows", ylim=(0, None))
+    return figure

@@ -1,0 +1,169 @@
+"""Writes a sweep as CSV, plots and one self-contained HTML page."""
+
+import base64
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+from jlann import __version__
+from jlann.evaluation.corpora import Corpus
+from jlann.evaluation.sweep.methods import PCA
+from jlann.evaluation.sweep.plots import depth_label, draw_sweep, lemma_dims
+from jlann.evaluation.sweep.running import Row, curves
+from jlann.storage.atomic import replacing
+
+SMALLEST_HEADERS = ("method", "bits", "re-rank", "dimension", "recall", "bytes", "ms a query")
+_CAPTIONS = {
+    "recall": "The share of true neighbours found. The red lines are the lemma's dimensions.",
+    "recall-by-bytes": "The same recall, against the bytes held for each vector.",
+    "latency": "The median query, asked alone on one thread. Every code is scanned: there are no "
+    "cells, unlike in the default index.",
+    "bytes": "What the index holds for each vector, without the originals that re-ranking reads. "
+    "jlann pads short codes, and keeps a byte-wide copy of 32-bit ones. Equal curves overlap.",
+    "distortion": "The projection's own error, before any rounding to bits. The black lines are "
+    "√(2/m) and the lemma's ε for the rows measured, which holds with probability 0.99.",
+}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 1000px; margin: 2rem auto; padding: 0 1rem; }
+h1 { overflow-wrap: anywhere; line-height: 1.2; }
+figure { margin: 2rem 0; } img { max-width: 100%; } figcaption, footer { color: #555; }
+.scroll { overflow-x: auto; } summary { cursor: pointer; font-weight: 600; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0; }
+th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd;
+  white-space: nowrap; }
+th:first-child, td:first-child { text-align: left; } footer { margin-top: 2rem; }
+"""
+
+
+class Report(NamedTuple):
+    corpus: Corpus
+    rows: Sequence[Row]
+    query_count: int
+    recall: float
+    eps: float
+
+    def setup(self) -> str:
+        (count, width), first = self.corpus.vectors.shape, self.rows[0]
+        return (
+            f"{count:,} vectors of {width:,} dimensions, {self.corpus.metric} metric; "
+            f"queries: {self.query_count:,}, k: {first['k']}, seeds: {first['seeds']}."
+        )
+
+    def smallest(self) -> list[list[str]]:
+        """For each curve the least dimension that reaches the recall, or else its best try."""
+        table = []
+        for curve in sorted(curves(self.rows), key=lambda curve: curve[0]["rerank"]):
+            row = max(curve, key=lambda row: (row["smallest"], row["recall"]))
+            cells = _cells(row)[: len(SMALLEST_HEADERS)]
+            if not row["smallest"]:
+                cells[3] = f"none (best: {cells[3]})"
+            table.append(cells)
+        return table
+
+    def findings(self) -> list[str]:
+        goal, sentences = f"recall@{self.rows[0]['k']} of {self.recall:g}", []
+        for depth in sorted({row["rerank"] for row in self.rows}):
+            reaching = [row for row in self.rows if row["smallest"] and row["rerank"] == depth]
+            opening = f"With {'the ' if depth else ''}{depth_label(depth)},"
+            if not reaching:
+                sentences.append(f"{opening} no dimension tried reaches a {goal}.")
+                continue
+            found = f"{opening} the smallest dimension for a {goal} is {_least(reaching)}."
+            random = [row for row in reaching if row["method"] != PCA]
+            if not random:
+                found += " No random projection reaches it."
+            elif _least(random).split()[0] != _least(reaching).split()[0]:
+                found += f" Among random projections it is {_least(random)}."
+            sentences.append(found)
+        count, width = self.corpus.vectors.shape
+        query, every = lemma_dims(count, self.eps).values()
+        sentences.append(
+            f"To keep squared distances within a factor of 1 +/- {self.eps:g}, the lemma asks for "
+            f"{query:,} dimensions for one query and {every:,} for all pairs."
+            + (f" The input has only {width:,}, so it saves nothing." if query >= width else "")
+        )
+        return sentences
+
+    def write(self, folder: Path) -> None:
+        def save(name: str, content: bytes) -> None:
+            with replacing(folder / name) as file:
+                file.write(content)
+
+        save("sweep.csv", self._csv().encode())  # first, so that the figures outlive a failed plot
+        images = draw_sweep(self.rows, self.corpus.vectors.shape[0], self.eps, self.recall)
+        for name, image in images.items():
+            save(f"{name}.png", image)
+        save("report.html", self._html(images).encode(errors="replace"))
+
+    def _csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(self.rows[0])
+        for row in self.rows:
+            writer.writerow(f"{v:.6g}" if isinstance(v, float) else v for v in row.values())
+        return text.getvalue()
+
+    def _html(self, images: dict[str, bytes]) -> str:
+        title = escape(f"Recall against dimension: {self.corpus.name}")
+        findings = "".join(f"<li>{escape(s.replace('+/-', '±'))}</li>" for s in self.findings())
+        figures = "\n".join(
+            f'<figure><img alt="Plot of {name.replace("-", " ")}" '
+            f'src="data:image/png;base64,{base64.b64encode(images[name]).decode()}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+            for name, caption in _CAPTIONS.items()
+        )
+        every_header = (*SMALLEST_HEADERS, "rms distortion", "worst distortion")
+        if any(row["method"] == PCA for row in self.rows):
+            baselines = "PCA is fitted to the data and is not random, so it runs once."
+        else:
+            baselines = "The FAISS baselines were not run. They need dense rows and FAISS."
+        return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head><body>
+<h1>{title}</h1>
+<p>{escape(self.setup())}</p>
+<ul>{findings}</ul>
+<h2>The smallest dimension tried that reaches recall {self.recall:g}</h2>
+{_table(SMALLEST_HEADERS, self.smallest())}
+<h2>Curves</h2>
+<p>Error bars are one standard deviation over the seeds. {baselines}</p>
+{figures}
+<details><summary>Every measurement</summary>
+{_table(every_header, map(_cells, self.rows))}</details>
+<footer>Measured by jlann {__version__}.</footer>
+</body></html>
+"""
+
+
+def _least(rows: Sequence[Row]) -> str:
+    dim = min(row["n_components"] for row in rows)
+    methods = dict.fromkeys(row["method"] for row in rows if row["n_components"] == dim)
+    return f"{dim:,} ({', '.join(methods)})"
+
+
+def _cells(row: Row) -> list[str]:
+    spread = f" ± {row['recall_std']:.3f}" if row["seeds"] > 1 else ""
+    return [
+        row["method"],
+        str(row["bits"]),
+        f"{row['rerank']:,}",
+        f"{row['n_components']:,}",
+        f"{row['recall']:.3f}{spread}",
+        f"{row['bytes']:,.0f}",
+        f"{row['latency_ms']:.3f}",
+        f"{row['distortion_rms']:.3f}",
+        f"{row['distortion_max']:.3f}",
+    ]
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    body = "".join(line("td", cells) for cells in rows)
+    return f'<div class="scroll"><table>{line("th", headers)}{body}</table></div>'

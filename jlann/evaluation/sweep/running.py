@@ -1,0 +1,254 @@
+"""Recall, latency, bytes and distortion against the projected dimension."""
+
+import os
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jlann import checks
+from jlann.evaluation.corpora import HELD_OUT, Corpus, hold_out
+from jlann.evaluation.distortion import distortion, sample_rows
+from jlann.evaluation.sources import open_corpus
+from jlann.evaluation.sweep.methods import (
+    PCA,
+    RANDOM,
+    FaissBaselines,
+    Reduced,
+    as_compared,
+    reduce_with_jlann,
+)
+from jlann.evaluation.truth import Rows, Truth, ground_truth
+from jlann.index import Index
+from jlann.progress import report
+
+DISTORTION_ROWS = 500
+_LARGEST_DEFAULT_DIM = 1024
+
+
+class Row(TypedDict):
+    """One setting. A figure is the mean over the seeds, and `_std` its standard deviation."""
+
+    method: str  # a projection kind, "faiss-random" or "faiss-pca"
+    bits: int
+    rerank: int  # candidates re-ranked exactly; 0 for none
+    n_components: int
+    k: int
+    seeds: int
+    recall: float
+    recall_std: float
+    latency_ms: float  # the median query, asked alone on one thread
+    latency_ms_std: float
+    bytes: float  # of one vector's code
+    distortion_rms: float  # of |ratio − 1|, for squared distances among a sample of rows
+    distortion_rms_std: float
+    distortion_max: float
+    distortion_max_std: float
+    smallest: bool  # whether this is the least dimension of its curve to reach the recall asked for
+
+
+class _Setting(NamedTuple):
+    method: str
+    bits: int
+    dim: int
+    seeds: int
+
+
+def sweep(
+    data: Any,
+    queries: Any = None,
+    *,
+    metric: str | None = None,
+    k: int = 10,
+    dims: int | Iterable[int] | None = None,
+    kinds: str | Iterable[str] | None = None,
+    bits: int | Iterable[int] = 32,
+    rerank: int | Iterable[int] | None = None,
+    seeds: int = 3,
+    recall: float = 0.9,
+    max_queries: int = 200,
+    baselines: bool = True,
+) -> list[Row]:
+    """Measure search in fewer dimensions, and return one dict for each setting.
+
+    `data` is rows (dense or sparse), a file or a corpus name, and `queries` is rows or a file to
+    match; without it some rows are held out. `dims` defaults to powers of two, `kinds` to Gaussian
+    and orthogonal (sparse, for sparse rows), and the `rerank` depths to 0 (none) and 10 k. On each
+    curve, the row with the least dimension whose mean reaches `recall` has `smallest` set.
+    `baselines` adds FAISS's random projection and PCA, for dense rows.
+    """
+    k, seeds = checks.check_count("k", k), checks.check_count("seeds", seeds)
+    max_queries = checks.check_count("max_queries", max_queries)
+    if not 0 < checks.check_number("recall", recall) <= 1:
+        raise ValueError(f"recall must be above 0 and at most 1; got {recall}")
+    depths = [0, 10 * k] if rerank is None else _counts("rerank", rerank, least=0)
+    if shallow := [depth for depth in depths if 0 < depth < k]:
+        raise ValueError(f"a re-rank depth is 0 (none) or at least k={k}; got {shallow[0]}")
+    corpus = _as_corpus(data, queries, metric)
+    count, width = corpus.vectors.shape
+    if k >= count:
+        raise ValueError(f"k={k} must be below the {count} vectors, or every answer is right")
+    sizes = _dimensions(dims, width)
+    settings = [
+        _Setting(kind, bit_count, dim, seeds)
+        for kind, bit_count, dim in product(_kinds(kinds, corpus), _counts("bits", bits), sizes)
+    ]
+    for setting in settings:  # a bad kind or bit count is refused before any long work
+        Index(corpus.metric, n_components=setting.dim, projection=setting.method, bits=setting.bits)
+    sample = as_compared(sample_rows(corpus.vectors, DISTORTION_ROWS), corpus.metric)
+    faiss = _baselines(corpus) if baselines else None
+    if faiss:
+        settings += [_Setting(RANDOM, 32, dim, seeds) for dim in sizes]
+        settings += [_Setting(PCA, 32, dim, 1) for dim in sizes if dim <= faiss.largest_pca]
+
+    truth = _truth(corpus, k, max_queries)
+    rows: list[Row] = []
+    for done, setting in enumerate(settings):
+        report("Sweeping", done, len(settings))
+        method, bit_count, dim, seed_count = setting
+        trials = []
+        for seed in range(seed_count):
+            if faiss and method in (RANDOM, PCA):
+                reduced = faiss.reduce(method, dim, seed)
+            else:
+                reduced = reduce_with_jlann(corpus, method, dim, bit_count, seed)
+            trials.append(_measure(reduced, truth, sample, depths))
+        rows += [_summarise(setting, k, depth, runs) for depth, runs in zip(depths, zip(*trials))]
+    report("Sweeping", len(settings), len(settings))
+
+    grouped = curves(rows)
+    for curve in grouped:
+        if reaching := [row for row in curve if row["recall"] >= recall - 1e-12]:
+            reaching[0]["smallest"] = True
+    return [row for curve in grouped for row in curve]
+
+
+def curves(rows: Iterable[Row]) -> list[list[Row]]:
+    """Group the rows that differ only in dimension."""
+    groups: dict[tuple[str, int, int], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row["method"], row["bits"], row["rerank"]), []).append(row)
+    return list(groups.values())
+
+
+def _counts(name: str, values: int | Iterable[int], least: int = 1) -> list[int]:
+    listed = values if isinstance(values, Iterable) else [values]
+    if not (distinct := {checks.check_count(name, value, least) for value in listed}):
+        raise ValueError(f"{name} is empty")
+    return sorted(distinct)
+
+
+def _kinds(kinds: str | Iterable[str] | None, corpus: Corpus) -> list[str]:
+    if kinds is None:
+        return ["sparse"] if checks.is_sparse(corpus.vectors) else ["gaussian", "orthogonal"]
+    named = [kinds] if isinstance(kinds, str) else list(dict.fromkeys(kinds))
+    if not named or "auto" in named:
+        raise ValueError(f"kinds must name projection kinds, such as 'gaussian'; got {named}")
+    return named
+
+
+def _dimensions(dims: int | Iterable[int] | None, width: int) -> list[int]:
+    if dims is None:
+        below = [1 << power for power in range(_LARGEST_DEFAULT_DIM.bit_length())]
+        return [dim for dim in below if dim < width][-7:] or [width]
+    asked = _counts("dims", dims)
+    if asked[0] > width:
+        raise ValueError(f"dims {asked} all exceed the input's {width} dimensions")
+    if beyond := [dim for dim in asked if dim > width]:
+        warnings.warn(f"dims {beyond} exceed the input's {width} and are left out", stacklevel=3)
+    return [dim for dim in asked if dim <= width]
+
+
+def _as_corpus(data: Any, queries: Any, metric: str | None) -> Corpus:
+    if isinstance(data, Corpus):
+        return data
+    if isinstance(data, str | os.PathLike):
+        if not isinstance(queries, str | os.PathLike | None):
+            raise TypeError("queries must be a file too, when data is a file or a corpus name")
+        return open_corpus(data, queries=queries, metric=metric)
+    vectors = _as_rows(data, "data", None)
+    if queries is None:
+        vectors, queries = hold_out(vectors, min(HELD_OUT, max(vectors.shape[0] // 10, 1)))
+    queries = _as_rows(queries, "queries", vectors.shape[1])
+    return Corpus("data", vectors, queries, "l2" if metric is None else metric)
+
+
+def _as_rows(values: Any, name: str, width: int | None) -> Rows:
+    rows, _ = checks.as_matrix(values, name, width)
+    if not rows.shape[0]:
+        raise ValueError(f"there are no rows in {name}")
+    return checks.as_floats(rows, name)
+
+
+def _baselines(corpus: Corpus) -> FaissBaselines | None:
+    if checks.is_sparse(corpus.vectors) or checks.is_sparse(corpus.queries):
+        return None
+    try:
+        return FaissBaselines(corpus)
+    except ImportError as error:
+        warnings.warn(f"the baselines are left out: {error}", stacklevel=3)
+        return None
+
+
+def _truth(corpus: Corpus, k: int, max_queries: int) -> Truth:
+    # A sample, because the first queries of a sorted file are all alike.
+    chosen = sample_rows(np.arange(corpus.queries.shape[0]), max_queries)
+    queries, listed = corpus.queries[chosen], corpus.neighbors
+    if listed is not None and listed.shape[1] >= k:
+        return Truth.from_ids(corpus.vectors, queries, corpus.metric, listed[chosen, :k])
+    return ground_truth(corpus.vectors, queries, k, corpus.metric)
+
+
+class _Trial(NamedTuple):
+    recall: float
+    latency_ms: float
+    bytes: float
+    distortion_rms: float
+    distortion_max: float
+
+
+def _measure(reduced: Reduced, truth: Truth, sample: Rows, depths: list[int]) -> list[_Trial]:
+    errors = np.abs(distortion(sample, reduced.projection).ratios - 1)
+    rms, worst = float(np.sqrt(np.mean(errors**2))), float(errors.max())
+    query_count, k = truth.ids.shape
+    queries = [truth.queries[row : row + 1] for row in range(query_count)]
+    trials = []
+    with threadpool_limits(1):
+        for depth in depths:
+            depth = min(depth, truth.vectors.shape[0])
+            reduced.search(queries[0], k, depth)  # compiles, and warms the caches
+            found, seconds = [], []
+            for query in queries:
+                start = time.perf_counter()
+                found.append(reduced.search(query, k, depth))
+                seconds.append(time.perf_counter() - start)
+            recall, latency = truth.recall(np.vstack(found)), 1000 * float(np.median(seconds))
+            trials.append(_Trial(recall, latency, reduced.code_bytes, rms, worst))
+    return trials
+
+
+def _summarise(setting: _Setting, k: int, depth: int, trials: Sequence[_Trial]) -> Row:
+    mean = _Trial(*np.mean(trials, axis=0).tolist())
+    spread = _Trial(*np.std(trials, axis=0, ddof=min(1, len(trials) - 1)).tolist())
+    return Row(
+        method=setting.method,
+        bits=setting.bits,
+        rerank=depth,
+        n_components=setting.dim,
+        k=k,
+        seeds=setting.seeds,
+        recall=mean.recall,
+        recall_std=spread.recall,
+        latency_ms=mean.latency_ms,
+        latency_ms_std=spread.latency_ms,
+        bytes=mean.bytes,
+        distortion_rms=mean.distortion_rms,
+        distortion_rms_std=spread.distortion_rms,
+        distortion_max=mean.distortion_max,
+        distortion_max_std=spread.distortion_max,
+        smallest=False,
+    )

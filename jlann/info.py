@@ -1,0 +1,53 @@
+"""The facts that `Index.info` reports."""
+
+from dataclasses import asdict
+from typing import Any
+
+from jlann.engine.state import lists
+from jlann.engine.state.settings import Settings
+from jlann.engine.state.snapshot import Snapshot
+from jlann.kernels.machine.fast_scan import INSTRUCTIONS
+from jlann.storage.arrays import model_arrays
+from jlann.storage.container import VERSION
+
+
+def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
+    """Bytes in use. Room that is set aside but never yet touched costs no memory."""
+    codes = model = ids = originals = 0
+    if snapshot:
+        parts, rows = snapshot.parts, snapshot.rows
+        codes = lists.used_pool(parts.lists).nbytes + parts.details[:rows].nbytes
+        model = sum(array.nbytes for array in model_arrays(parts).values())
+        model += 32 * parts.model.centres.count
+        ids = parts.ids.size(rows)
+        if parts.settings.store:
+            originals = sum(array.nbytes for array in parts.store.arrays(rows).values())
+    index = codes + model + ids
+    sizes = {"codes": codes, "model": model, "ids": ids, "index": index}
+    return sizes | {"originals": originals, "total": index + originals}
+
+
+def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
+    facts = {"count": 0, "dim": None, **asdict(settings), "id_type": None, "sparse": None}
+    facts |= {"cells_per_vector": None, "calibration": None, "delta_proved": None}
+    if snapshot:
+        parts, model = snapshot.parts, snapshot.parts.model
+        source = "stored vectors" if parts.queries is None else "queries"
+        facts |= {
+            "count": snapshot.count,
+            "dim": parts.dim,
+            "n_components": model.projection.n_components,
+            "projection": model.projection.kind,
+            "bits": model.bits,
+            "cells": model.centres.count,
+            "id_type": "int" if parts.ids.names is None else "str",
+            "sparse": model.sparse,
+            "cells_per_vector": model.copies,
+            "calibration": source if parts.calibration or parts.is_outdated else None,
+            "delta_proved": model.delta_proved and settings.store is not None,
+        }
+    return facts | {
+        "bytes": _bytes(snapshot),
+        "instructions": INSTRUCTIONS,
+        "format_version": VERSION,
+    }

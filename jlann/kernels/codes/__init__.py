@@ -1,0 +1,1 @@
+"""Codes and centroids, which writing and searching share."""

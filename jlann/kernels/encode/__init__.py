@@ -1,0 +1,1 @@
+"""The pipeline from a stored row to its entries in the inverted lists."""

@@ -1,0 +1,161 @@
+"""From stored rows to entries: place each row, choose its cells, and encode it for each."""
+
+import numpy as np
+
+from jlann.kernels.codes.centroids import (
+    Centres,
+    Router,
+    centre_dot,
+    centre_gap,
+    guess_gaps,
+    load_centre,
+    pick_smallest,
+)
+from jlann.kernels.codes.fine import FineCodes, encode_fine
+from jlann.kernels.codes.rabitq import encode, lift_error
+from jlann.kernels.machine.dots import Rounded, round_point
+from jlann.kernels.machine.jit import Kernel, inner
+from jlann.kernels.machine.lanes import LANES, load, spread, store, total
+from jlann.kernels.machine.structs import F32, F64, I32, I64, U8, Struct
+from jlann.kernels.vectors.project import scramble
+from jlann.kernels.vectors.rows import SPARSE, Rows, Vector, take_row
+from jlann.kernels.vectors.space import Space, place
+
+FACTORS = 5  # of an entry: offset, scale, error, squared residual, lift
+RESIDUAL, ENTRY_LIFT = 3, 4
+_ALIGNMENT_COST = 1.5
+
+
+class Entries(Struct):
+    """Rows to encode, and room for the results. What is left empty is not computed."""
+
+    picks: I32  # the rows, unless they are consecutive
+    bits: int
+    copies: int  # cells for each row; the first is its nearest, its home
+    points: F32  # each followed by its lift
+    cells: I32
+    codes: U8
+    factors: F32
+    fine: FineCodes
+
+
+class Encoder(Struct):
+    """One thread's room for encoding."""
+
+    space: Space
+    centres: Centres
+    router: Router
+    near: I32
+    costs: F32
+    centre: F32
+    residual: F32
+    rounded: Rounded
+    levels: U8
+
+
+@inner
+def _find_near(encoder: Encoder, wanted: int) -> int:
+    """List nearby cells with their squared distances, until no guess beats the nearest."""
+    centres, router, near, costs = encoder.centres, encoder.router, encoder.near, encoder.costs
+    guess_gaps(centres, router, 1.0)
+    count, best = 0, np.inf
+    while True:
+        found = pick_smallest(router.guesses, centres.count, wanted, best, router.picks)
+        if found == 0:
+            return count
+        for at in range(found):
+            cell = np.int64(router.picks.places[at])
+            router.guesses[cell] = np.inf
+            upcoming = router.picks.places[min(at + 2, found - 1)]
+            near[count], costs[count] = cell, centre_gap(centres, cell, router, upcoming)
+            best = min(best, costs[count])
+            count += 1
+
+
+@inner
+def _charge_alignment(encoder: Encoder, count: int) -> None:
+    """Make a cell costlier the more its residual lines up with the one just encoded.
+
+    A query that is served badly by one residual is then served well by the next. This is the
+    rule of SOAR (Sun, Simcha, Dopson, Guo and Kumar, 2023).
+    """
+    point, residual, dots = encoder.router.point, encoder.rounded, spread(0.0)
+    round_point(encoder.residual, residual)
+    for at in range(0, len(point), LANES):
+        dots = dots + load(point, at) * load(encoder.residual, at)
+    for at in range(count):
+        cell = np.int64(encoder.near[at])
+        along = total(dots) - centre_dot(encoder.centres, cell, residual, cell)
+        encoder.costs[at] += _ALIGNMENT_COST * along**2 / max(residual.square, 1e-30)
+
+
+@Kernel
+def encode_rows(
+    encoder: Encoder, rows: Rows, first: int, start: int, stop: int, out: Entries
+) -> None:
+    """Fill places `start` to `stop` of `out`. Place 0 is row `first`, unless rows are picked."""
+    space, router, costs = encoder.space, encoder.router, encoder.costs
+    point, width = router.point, space.width
+    size = width * out.bits // 8
+    for item in range(start, stop):
+        take_row(rows, out.picks[item] if len(out.picks) else first + item, router.vector)
+        place(space, rows, router.vector, False, router.placing)
+        lift = router.placing.lift
+        if len(out.points):
+            for at in range(0, width, LANES):
+                store(out.points, item * (width + 1) + at, load(point, at))
+            out.points[item * (width + 1) + width] = lift
+        count = _find_near(encoder, 4 if out.copies == 1 else 12) if out.copies else 0
+        for copy in range(out.copies):
+            entry, best = item * out.copies + copy, 0
+            for at in range(count):
+                best = at if costs[at] < costs[best] else best
+            # Only a damaged mapped row, with NaN in it, can be near no cell.
+            out.cells[entry] = cell = np.int64(encoder.near[best]) if count else 0
+            costs[best] = np.inf
+            squares = spread(0.0)
+            for at in range(0, width, LANES):
+                centre = load_centre(encoder.centres, cell, width, at)
+                residual = load(point, at) - centre
+                store(encoder.centre, at, centre)
+                store(encoder.residual, at, residual)
+                squares = squares + residual * residual
+            if copy + 1 < out.copies and len(encoder.centres.levels):
+                _charge_alignment(encoder, count)
+            if copy == 0 and out.fine.stride:
+                residuals, levels = encoder.residual, encoder.levels
+                encode_fine(out.fine, item, residuals, encoder.centre, cell, lift, levels)
+            factors = out.factors[entry * FACTORS :]
+            factors[RESIDUAL], factors[ENTRY_LIFT] = total(squares), lift
+            if size:
+                code = out.codes[entry * size : (entry + 1) * size]
+                offset, factors[1], factors[2] = encode(
+                    encoder.residual, encoder.centre, out.bits, encoder.levels, code
+                )
+                factors[0] = offset - lift
+                factors[2] += lift_error(lift, width)
+
+
+@Kernel
+def add_to_sums(points: F32, cells: I32, stride: int, sums: F32, low: int, high: int) -> None:
+    """Add each point to the sum of its cell, for cells `low` to `high`."""
+    for item in range(len(cells)):
+        point, target = points[item * stride :], sums[cells[item] * stride :]
+        for at in range(stride if low <= cells[item] < high else 0):
+            target[at] += point[at]
+
+
+@Kernel
+def survey(rows: Rows, picks: I32, vector: Vector, squares: F64, prints: I64) -> None:
+    """Each picked row's squared length, and a hash that its copies share."""
+    for item in range(len(picks)):
+        take_row(rows, picks[item], vector)
+        squares[item] = vector.square
+        values, weighted = vector.values, 0.0
+        if rows.form == SPARSE:
+            for at in range(vector.start, vector.stop):
+                weighted += rows.floats[at] * (rows.columns[at] + 1.5) ** 0.5
+        else:
+            for at in range(len(values)):
+                weighted += values[at] * np.float64(np.int32(at * at * 2654435761 + at + 1))
+        prints[item] = scramble(np.float64(weighted + vector.square).view(np.int64)) >> np.uint64(1)

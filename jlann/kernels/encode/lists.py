@@ -1,0 +1,105 @@
+"""Each cell's list of entries, which grows while other threads read it.
+
+A list is a run of blocks. One word holds where it starts and how long it is, and is written after
+the entries, so a reader sees either the old list or the new. A full list moves to the end of the
+pool, and its old blocks stay as they were.
+"""
+
+import numpy as np
+
+from jlann.kernels.codes.rabitq import ERROR, LIFT, OFFSET, ROW, Blocks, factor_at
+from jlann.kernels.encode.entries import ENTRY_LIFT, FACTORS, RESIDUAL, Entries
+from jlann.kernels.machine.fast_scan import LINE
+from jlann.kernels.machine.jit import Kernel, inline
+from jlann.kernels.machine.lanes import LANES, publish
+from jlann.kernels.machine.structs import F32, I32, I64, Struct
+
+SIZE_MASK = 2**32 - 1
+
+
+class Lists(Struct):
+    blocks: Blocks
+    spans: I64  # first block << 32 | entries
+    homes: I64  # how many entries reach past the last one that has its home here
+    radii: F32  # squared, over the entries at home
+    lifts: F32  # the largest among them
+    room: I64  # blocks set aside for each list
+    used: I64  # one number: blocks set aside in all
+
+
+@inline
+def _code_at(blocks: Blocks, place: int, byte: int) -> int:
+    start, lane = (place >> 4) * blocks.stride * LINE, place & 15
+    if blocks.bits == 8:
+        return start + (byte >> 2) * LINE + 4 * lane + (byte & 3)
+    return start + byte * LANES + lane
+
+
+@Kernel
+def append_entries(
+    lists: Lists, entries: Entries, first_row: int, count: int, low: int, high: int
+) -> int:
+    """Append the entries of `count` rows to cells `low` to `high`, homes first.
+
+    Returns 0 if the pool fills midway. Threads may share the cells out only if no list has to move.
+    """
+    blocks = lists.blocks
+    codes, size, block_bytes = blocks.codes, 4 * blocks.lines, blocks.stride * LINE
+    for copy in range(entries.copies):
+        for item in range(count):
+            entry = item * entries.copies + copy
+            cell = entries.cells[entry]
+            if not low <= cell < high:
+                continue
+            start, length = lists.spans[cell] >> 32, lists.spans[cell] & SIZE_MASK
+            held = lists.room[cell]
+            if length == held * LANES:
+                room, moved = held + held // 4 + 1, lists.used[0]
+                if (moved + room) * block_bytes > len(codes):
+                    return 0
+                source, target = codes[start * block_bytes :], codes[moved * block_bytes :]
+                for at in range(held * block_bytes):
+                    target[at] = source[at]
+                start, lists.room[cell], lists.used[0] = moved, room, moved + room
+            place = start * LANES + length
+            for byte in range(size):
+                codes[_code_at(blocks, place, byte)] = entries.codes[entry * size + byte]
+            at = factor_at(blocks, place >> 4, OFFSET) + (place & 15)
+            factors = entries.factors[entry * FACTORS :]
+            for line in range(ERROR + 1):
+                blocks.factors[at + line * LANES] = factors[line]
+            blocks.rows[at + ROW * LANES] = first_row + item
+            if blocks.stride > blocks.lines + LIFT:
+                blocks.factors[at + LIFT * LANES] = factors[ENTRY_LIFT]
+            if copy == 0:
+                lists.homes[cell] = length + 1
+                lists.radii[cell] = max(lists.radii[cell], factors[RESIDUAL])
+                lists.lifts[cell] = max(lists.lifts[cell], factors[ENTRY_LIFT])
+            publish()
+            lists.spans[cell] = (start << 32) | (length + 1)
+    return 1
+
+
+@Kernel
+def copy_lists(source: Lists, renumbered: I32, target: Lists) -> None:
+    """Copy the entries of rows that have a new number, in order, into lists with room for them."""
+    old, new = source.blocks, target.blocks
+    for cell in range(len(source.spans)):
+        span, to = source.spans[cell], (target.spans[cell] >> 32) * LANES
+        length = 0
+        for number in range(span & SIZE_MASK):
+            place = (span >> 32) * LANES + number
+            at = factor_at(old, place >> 4, OFFSET) + (place & 15)
+            row = np.int64(old.rows[at + ROW * LANES])
+            if not 0 <= row < len(renumbered) or renumbered[row] < 0:
+                continue
+            for byte in range(4 * old.lines):
+                new.codes[_code_at(new, to + length, byte)] = old.codes[_code_at(old, place, byte)]
+            new_at = factor_at(new, (to + length) >> 4, OFFSET) + (length & 15)
+            for line in range(old.stride - old.lines):
+                new.rows[new_at + line * LANES] = old.rows[at + line * LANES]
+            new.rows[new_at + ROW * LANES] = renumbered[row]
+            length += 1
+            if number < source.homes[cell]:
+                target.homes[cell] = length
+        target.spans[cell] += length

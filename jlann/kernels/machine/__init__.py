@@ -1,0 +1,1 @@
+"""Compiling, structs, lanes and special instructions."""

@@ -1,0 +1,193 @@
+"""The innermost loops: one query against the codes of a block of 16 vectors.
+
+A block's codes are lines of 64 bytes, laid out the same on every CPU:
+
+- Up to 4 bits: byte `16 * j + lane` is byte j of that lane's code. Each nibble picks one of 16
+  table entries. A line's tables take 128 bytes: four for its low nibbles, then four for its high.
+- 8 bits: byte `4 * lane + j` of a line is that lane's level in the line's j-th dimension.
+
+Each loop also fetches as many lines from `ahead` on, for a later call.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from jlann.kernels.machine.jit import TARGET, inline
+from jlann.kernels.machine.lanes import (
+    BYTE,
+    FLOATS,
+    INT,
+    INTS,
+    LANES,
+    LONG,
+    SHORT,
+    Call,
+    Lanes,
+    emitted,
+    lanes_type,
+    load,
+)
+from jlann.kernels.machine.structs import F32, I8, U8
+
+LINE = 64
+
+# For each instruction set: register bytes, the table look-up, and the two multiply-adds.
+_AVX512 = 64, "x86.avx512.pshuf.b.512", "x86.avx512.pmaddubs.w.512", "x86.avx512.pmaddw.d.512"
+_INSTRUCTIONS = {
+    "avx512vnni": _AVX512,
+    "avx512bw": _AVX512,
+    "avx2": (32, "x86.avx2.pshuf.b", "x86.avx2.pmadd.ub.sw", "x86.avx2.pmadd.wd"),
+    "neon": (16, "aarch64.neon.tbl1.v16i8", "", ""),
+    "plain": (LINE, "", "", ""),
+}
+
+
+def _choose_instructions() -> str:
+    triple, _, features = TARGET
+    if triple.startswith(("aarch64", "arm64")):
+        return "neon"  # part of every 64-bit Arm processor
+    present = {feature[1:] for feature in features.split(",") if feature.startswith("+")}
+    if not {"avx512bw", "avx512vbmi"} <= present:  # the VNNI scan also moves bytes across lanes
+        present.discard("avx512vnni")
+    return next((name for name in _INSTRUCTIONS if name in present), "plain")
+
+
+INSTRUCTIONS = _choose_instructions()
+_REGISTER, _LOOK_UP, _MULTIPLY_BYTES, _MULTIPLY_SHORTS = _INSTRUCTIONS[INSTRUCTIONS]
+_BYTES = ir.VectorType(BYTE, _REGISTER)
+_SHORTS = ir.VectorType(SHORT, _REGISTER // 2)
+_QUADS = ir.VectorType(INT, _REGISTER // 4)
+_PARTS = range(0, LINE, _REGISTER)
+
+
+def _offset(c: Call, base: Any, line: Any, stride: int, extra: int) -> Any:
+    return c.builder.add(c.builder.add(base, c.builder.mul(line, LONG(stride))), LONG(extra))
+
+
+def _add_to(c: Call, slot: Any, value: Any) -> None:
+    c.builder.store(c.builder.add(c.builder.load(slot), value), slot)
+
+
+def _add_products(c: Call, slot: Any, unsigned: Any, signed: Any) -> None:
+    """Add the products of each four bytes to a 32-bit sum."""
+    builder = c.builder
+    if INSTRUCTIONS == "avx512vnni":
+        # Newer LLVMs want bytes here, and convert this older form themselves.
+        operands = (
+            builder.load(slot),
+            builder.bitcast(unsigned, INTS),
+            builder.bitcast(signed, INTS),
+        )
+        builder.store(c.intrinsic("llvm.x86.avx512.vpdpbusd.512", INTS, *operands), slot)
+    elif _MULTIPLY_BYTES:
+        pairs = c.intrinsic(f"llvm.{_MULTIPLY_BYTES}", _SHORTS, unsigned, signed)
+        _add_to(c, slot, c.intrinsic(f"llvm.{_MULTIPLY_SHORTS}", _QUADS, pairs, _SHORTS(1)))
+    else:
+        wide = ir.VectorType(SHORT, _REGISTER)
+        products = builder.mul(builder.zext(unsigned, wide), builder.sext(signed, wide))
+        for j in range(4):
+            _add_to(c, slot, builder.sext(c.pick(products, range(j, _REGISTER, 4)), _QUADS))
+
+
+def _look_up(c: Call, line: Any, part: int) -> Any:
+    """For each code byte in one register, the sum of its two table entries."""
+    builder = c.builder
+    if part == 0:
+        c.prefetch(0, _offset(c, c.integer(4), line, LINE, 0))
+    codes = c.read(0, _offset(c, c.integer(1), line, LINE, part), _REGISTER)
+    found = []
+    for half, nibbles in enumerate(
+        (builder.and_(codes, _BYTES(15)), builder.lshr(codes, _BYTES(4)))
+    ):
+        tables = c.read(3, _offset(c, LONG(0), line, 2 * LINE, half * LINE + part), _REGISTER)
+        found.append(c.intrinsic(f"llvm.{_LOOK_UP}", _BYTES, tables, nibbles))
+    return builder.add(*found)
+
+
+def _emit_sum_tables(c: Call) -> Any:
+    builder = c.builder
+    if INSTRUCTIONS == "avx512vnni":
+        slot = cgutils.alloca_once_value(builder, INTS(None))
+        with cgutils.for_range(builder, c.integer(2)) as loop:
+            by_lane = [at // 4 + at % 4 * LANES for at in range(LINE)]
+            _add_products(c, slot, c.pick(_look_up(c, loop.index, 0), by_lane), _BYTES(1))
+        return builder.sitofp(builder.load(slot), FLOATS)
+
+    sums = [[cgutils.alloca_once_value(builder, _SHORTS(None)) for _ in "wo"] for _ in _PARTS]
+    with cgutils.for_range(builder, c.integer(2)) as loop:
+        for part, (words, odds) in zip(_PARTS, sums):
+            # Bytes are summed in pairs, as 16-bit words. The odd bytes are taken out at the end.
+            pairs = builder.bitcast(_look_up(c, loop.index, part), _SHORTS)
+            _add_to(c, words, pairs)
+            _add_to(c, odds, builder.lshr(pairs, _SHORTS(8)))
+    wide = ir.VectorType(INT, _REGISTER // 2)
+    even_sum = odd_sum = wide(None)
+    for words, odds in sums:
+        odd = builder.load(odds)
+        even = builder.sub(builder.load(words), builder.shl(odd, _SHORTS(8)))
+        even_sum = builder.add(even_sum, builder.zext(even, wide))
+        odd_sum = builder.add(odd_sum, builder.zext(odd, wide))
+    even_sum, odd_sum = (c.fold(each, builder.add, LANES // 2) for each in (even_sum, odd_sum))
+    in_order = c.pick(even_sum, [lane // 2 + lane % 2 * 8 for lane in range(LANES)], odd_sum)
+    return builder.sitofp(in_order, FLOATS)
+
+
+@inline
+def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32) -> Lanes:
+    """For each lane, the sum of the table entries that its nibbles pick.
+
+    The vector twin needs entries below 128, and `2 * lines` of them to sum to below 65,536.
+    """
+    for lane in range(LANES):
+        found = 0
+        for byte in range(4 * lines):
+            code = np.int64(codes[at + LANES * byte + lane])
+            table = (byte >> 2) * 2 * LINE + (byte & 3) * LANES
+            found += np.int64(tables[table + (code & 15)])
+            found += np.int64(tables[table + LINE + (code >> 4)])
+        scratch[lane] = found
+    return load(scratch, 0)
+
+
+@emitted(lanes_type, _emit_sum_tables)
+def sum_tables_vector(
+    codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32
+) -> Lanes:
+    return sum_tables_plain(codes, at, lines, tables, ahead, scratch)
+
+
+sum_tables = sum_tables_vector if _LOOK_UP else sum_tables_plain
+
+
+def _emit_sum_products(c: Call) -> Any:
+    builder = c.builder
+    ways = _REGISTER // 16  # lines a turn, each with its own sums, so that none waits for another
+    sums = [[cgutils.alloca_once_value(builder, _QUADS(None)) for _ in _PARTS] for _ in range(ways)]
+    with cgutils.for_range(builder, builder.udiv(c.integer(2), LONG(ways))) as loop:
+        for way, slots in enumerate(sums):
+            line = _offset(c, LONG(0), loop.index, ways, way)
+            c.prefetch(0, _offset(c, c.integer(4), line, LINE, 0))
+            four = builder.bitcast(c.read(3, _offset(c, LONG(0), line, 4, 0), 4), INT)
+            weights = builder.bitcast(c.pick(c.spread(four), [0] * _QUADS.count), _BYTES)
+            for part, slot in zip(_PARTS, slots):
+                levels = c.read(0, _offset(c, c.integer(1), line, LINE, part), _REGISTER)
+                _add_products(c, slot, levels, weights)
+    parts = [reduce(builder.add, map(builder.load, slots)) for slots in zip(*sums)]
+    while parts[0].type != INTS:
+        both = range(2 * parts[0].type.count)
+        parts = [c.pick(low, both, high) for low, high in zip(parts[::2], parts[1::2])]
+    return builder.sitofp(parts[0], FLOATS)
+
+
+@emitted(lanes_type, _emit_sum_products)
+def sum_products(codes: U8, at: int, lines: int, weights: I8, ahead: int) -> Lanes:
+    """For each lane, its 8-bit levels times the weights, which lie within ±63.
+
+    `lines` is a multiple of 4.
+    """
+    levels = codes[at : at + lines * LINE].reshape(lines, LANES, 4).astype(np.int64)
+    return np.einsum("ilj,ij->l", levels, weights[: 4 * lines].reshape(lines, 4)).astype(np.float32)

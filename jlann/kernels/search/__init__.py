@@ -1,0 +1,1 @@
+"""The pipeline from a query to its answer."""

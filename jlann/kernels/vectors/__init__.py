@@ -1,0 +1,1 @@
+"""Whole vectors: reading, measuring and projecting them."""

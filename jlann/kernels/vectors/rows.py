@@ -1,0 +1,237 @@
+"""Vectors as they are stored, and exact distances between them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.lanes import LANES, Lanes, load, prefetch, spread, store, total
+from jlann.kernels.machine.structs import F32, I32, I64, U8, U16, Struct
+
+L2, COSINE, IP = range(3)
+FLOATS, HALVES, BYTES, SPARSE = range(4)
+
+
+class Rows(Struct):
+    """A matrix in one of four forms. Sparse rows are CSR, with their values in `floats`."""
+
+    form: int
+    dim: int
+    floats: F32
+    halves: U16
+    bytes: U8
+    columns: I32
+    starts: I64
+
+
+class Vector(Struct):
+    """One row, taken out as float32."""
+
+    values: F32  # dense rows only; zeros pad it to whole lanes
+    spare: F32  # room for another such row
+    start: int  # sparse rows only: where it lies in its matrix
+    stop: int
+    square: float  # its squared length
+
+
+def padded(size: int, multiple: int = LANES) -> int:
+    return -(-size // multiple) * multiple
+
+
+def dense_rows(matrix: np.ndarray) -> Rows:
+    dim = matrix.shape[1]
+    if matrix.dtype == np.uint8:
+        return Rows(form=BYTES, dim=dim, bytes=matrix)
+    if matrix.dtype == np.float16:
+        return Rows(form=HALVES, dim=dim, halves=matrix.view(np.uint16))
+    return Rows(form=FLOATS, dim=dim, floats=matrix)
+
+
+def rows_of(matrix: Any) -> Rows:
+    """Wrap a contiguous array or a float32 CSR array. Measuring needs its columns in order."""
+    if isinstance(matrix, np.ndarray):
+        return dense_rows(matrix)
+    columns, starts = np.ascontiguousarray(matrix.indices, np.int32), matrix.indptr.astype(np.int64)
+    return Rows(
+        form=SPARSE, dim=matrix.shape[1], floats=matrix.data, columns=columns, starts=starts
+    )
+
+
+def new_vector(rows: Rows) -> Vector:
+    size = LANES if rows.form == SPARSE else padded(rows.dim)
+    return Vector(values=np.zeros(size, np.float32), spare=np.zeros(size, np.float32))
+
+
+@inline
+def sparse_span(rows: Rows, row: int) -> tuple[int, int]:
+    # Clamped, because a mapped file's offsets are not checked when it opens.
+    stop = min(rows.starts[row + 1], len(rows.floats))
+    return max(rows.starts[row], 0), stop
+
+
+@inline
+def _half(bits: int) -> float:
+    exponent, fraction = (bits >> 10) & 31, bits & 1023
+    size = (fraction + 1024) << (exponent - 1) if exponent else fraction
+    return (-size if bits >> 15 else size) * 2.0**-24
+
+
+@inline
+def _load_dense(rows: Rows, at: int) -> Lanes:
+    if rows.form == FLOATS:
+        return load(rows.floats, at)
+    return load(rows.bytes, at) if rows.form == BYTES else load(rows.halves, at)
+
+
+@inline
+def _item(rows: Rows, at: int) -> float:
+    if rows.form == FLOATS:
+        return np.float64(rows.floats[at])
+    return np.float64(rows.bytes[at]) if rows.form == BYTES else _half(rows.halves[at])
+
+
+@inner
+def _copy_dense(rows: Rows, row: int, out: F32) -> None:
+    dim = rows.dim
+    for at in range(0, dim - LANES + 1, LANES):
+        store(out, at, _load_dense(rows, row * dim + at))
+    for at in range(dim - dim % LANES, dim):
+        out[at] = _item(rows, row * dim + at)
+
+
+@inner
+def take_row(rows: Rows, row: int, vector: Vector) -> None:
+    if rows.form == SPARSE:
+        vector.start, vector.stop = sparse_span(rows, row)
+        values = rows.floats[vector.start : max(vector.start, vector.stop)]
+    else:
+        values = vector.values
+        _copy_dense(rows, row, values)
+    square = 0.0
+    for at in range(len(values)):
+        square += np.float64(values[at]) * np.float64(values[at])
+    vector.square = square
+
+
+@inline
+def _prefetch_pair(rows: Rows, at: int) -> None:
+    """Fetch the items of two lanes."""
+    if rows.form == FLOATS:
+        prefetch(rows.floats, at)
+        prefetch(rows.floats, at + LANES)
+    elif rows.form == BYTES:
+        prefetch(rows.bytes, at)
+    else:
+        prefetch(rows.halves, at)
+
+
+@inline
+def touch_row(rows: Rows, row: int) -> None:
+    if rows.form == SPARSE:
+        prefetch(rows.starts, row)
+    else:
+        _prefetch_pair(rows, row * rows.dim)
+        _prefetch_pair(rows, (row + 1) * rows.dim - LANES - 1)
+
+
+@inner
+def prefetch_row(rows: Rows, row: int) -> None:
+    if rows.form == SPARSE:
+        prefetch(rows.columns, rows.starts[row])
+        prefetch(rows.floats, rows.starts[row])
+    else:
+        for at in range(0, min(rows.dim, 1024), 2 * LANES):
+            _prefetch_pair(rows, row * rows.dim + at)
+
+
+@inner
+def _careful_sums(rows: Rows, row: int, queries: Rows, query: Vector) -> tuple[float, float, float]:
+    """‖x − q‖², ⟨x, q⟩ and ‖x‖², in float64."""
+    gap = dot = square = 0.0
+    if rows.form != SPARSE:
+        _copy_dense(rows, row, query.spare)
+        xs, qs = query.spare, query.values
+        for at in range(len(xs)):
+            x, q = np.float64(xs[at]), np.float64(qs[at])
+            gap += (x - q) * (x - q)
+            dot += x * q
+            square += x * x
+        return gap, dot, square
+    at, stop = sparse_span(rows, row)
+    query_at, past_all = query.start, 1 << 40
+    while at < stop or query_at < query.stop:
+        column = np.int64(rows.columns[at]) if at < stop else past_all
+        query_column = np.int64(queries.columns[query_at]) if query_at < query.stop else past_all
+        x = q = np.float64(0.0)
+        if column <= query_column:
+            x = np.float64(rows.floats[at])
+            at += 1
+        if query_column <= column:
+            q = np.float64(queries.floats[query_at])
+            query_at += 1
+        gap += (x - q) * (x - q)
+        dot += x * q
+        square += x * x
+    return gap, dot, square
+
+
+@inline
+def _quick_sums(
+    rows: Rows, row: int, query: Vector, metric: int, upcoming: int
+) -> tuple[float, float]:
+    """In float32 lanes: ⟨x, q⟩ and ‖x‖², or for l2 nothing and ‖x − q‖²."""
+    dim, values = rows.dim, query.values
+    start = row * dim
+    weight = 1.0 if metric == L2 else 0.0
+    dots = squares = more_dots = more_squares = spread(0.0)
+    for at in range(0, dim - 2 * LANES + 1, 2 * LANES):
+        _prefetch_pair(rows, upcoming * dim + at)
+        q, more_q = load(values, at), load(values, at + LANES)
+        x = _load_dense(rows, start + at)
+        more_x = _load_dense(rows, start + at + LANES)
+        if metric == L2:
+            x -= q
+            more_x -= more_q
+        else:
+            dots = dots + x * q
+            more_dots = more_dots + more_x * more_q
+        squares = squares + x * x
+        more_squares = more_squares + more_x * more_x
+    _prefetch_pair(rows, upcoming * dim + dim - LANES - 1)
+    if dim & LANES:
+        at = dim - dim % (2 * LANES)
+        x = _load_dense(rows, start + at) - load(values, at) * weight
+        dots = dots + x * load(values, at)
+        squares = squares + x * x
+    dot, square = total(dots + more_dots), total(squares + more_squares)
+    for at in range(dim - dim % LANES, dim):
+        item = _item(rows, start + at) - values[at] * weight
+        dot += item * values[at]
+        square += item * item
+    return dot, square
+
+
+@inner
+def measure(
+    rows: Rows, row: int, queries: Rows, query: Vector, metric: int, upcoming: int
+) -> float:
+    """The distance from a stored row to the query, squared for l2.
+
+    Meanwhile a dense `upcoming` row is fetched.
+    """
+    if rows.form != SPARSE and 1e-30 < query.square < 1e30:
+        # Float32 sums serve unless they overflow, underflow or cancel.
+        dot, square = _quick_sums(rows, row, query, metric, upcoming)
+        if 1e-30 < square < 1e30:
+            if metric == L2:
+                return square
+            angle = 1.0 - dot / math.sqrt(square * query.square)
+            if angle > 0.01:
+                return angle if metric == COSINE else -dot
+    gap, dot, square = _careful_sums(rows, row, queries, query)
+    if metric == COSINE:
+        lengths = math.sqrt(square * query.square)
+        angle = 1.0 - dot / lengths if lengths > 0.0 else 1.0
+        gap = angle if angle > 1e-14 else 0.0
+    return -dot if metric == IP else gap

@@ -1,0 +1,138 @@
+"""NumPy's `.npy` and `.npz`, and the `.npz` of SciPy's sparse matrices. Nothing is unpickled."""
+
+import math
+import struct
+import zipfile
+from typing import IO, Any, Literal, NamedTuple
+
+import numpy as np
+
+from jlann.errors import FormatError
+from jlann.readers import id_values as ids
+from jlann.readers import reading
+from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
+from jlann.readers.reading import (
+    Options,
+    Rows,
+    Vectors,
+    blaming,
+    check_matrix,
+    check_promise,
+    mapped,
+    size_of,
+)
+
+NPY_MARK = b"\x93NUMPY"
+ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+BEST_DEFLATE_RATIO = 1032
+
+
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+    dtype: np.dtype
+    size: int
+
+
+def _read_header(name: str, file: IO[bytes], file_size: int) -> _Header:
+    npy: Any = np.lib.format
+    major, _ = npy.read_magic(file)
+    if major not in (1, 2, 3):
+        raise FormatError(f"{name} has .npy format version {major}, which is unknown")
+    if major > 1:  # only here can the header's own length be absurd
+        check_promise(name, [int.from_bytes(file.read(4), "little")], 1, file_size)
+        file.seek(8)
+    read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, is_fortran, dtype = read(file)
+    if not dtype.hasobject:
+        check_promise(name, shape, max(dtype.itemsize, 1), file_size - file.tell())
+    return _Header(shape, "F" if is_fortran else "C", dtype, file.tell())
+
+
+def _refuse_pickle(name: str, header: _Header) -> None:
+    if header.dtype.hasobject:
+        raise FormatError(
+            f"{name} holds pickled Python objects, which are unsafe to load; "
+            "save it as an array of numbers or of strings (astype(str))"
+        )
+
+
+def _as_vectors(name: str, array: np.ndarray) -> np.ndarray:
+    return array.reshape(check_matrix(name, array.shape, array.dtype))
+
+
+def map_npy(name: str, file: IO[bytes]) -> np.ndarray:
+    with blaming(name, "a .npy file"):
+        header = _read_header(name, file, size_of(file))
+        _refuse_pickle(name, header)
+        return mapped(file, header.dtype, header.size, header.shape, header.order)
+
+
+def read_npy(name: str, file: IO[bytes]) -> np.ndarray:
+    return _as_vectors(name, map_npy(name, file))
+
+
+class _Archive:
+    def __init__(self, name: str, file: IO[bytes]) -> None:
+        self.name, self._file, self._zip = name, file, zipfile.ZipFile(file)
+        self._members = {
+            member.filename.removesuffix(".npy"): member
+            for member in self._zip.infolist()
+            if member.filename.endswith(".npy")
+        }
+        if not self._members:
+            raise FormatError(
+                f"{name} is a zip archive with no NumPy arrays; "
+                "unpack it, or if it is a workbook, save it as CSV"
+            )
+        self._headers = {key: self._header(key) for key in self._members}
+        self.shapes = {key: header.shape for key, header in self._headers.items()}
+
+    def _header(self, key: str) -> _Header:
+        member = self._members[key]
+        ratio = 1 if member.compress_type == zipfile.ZIP_STORED else BEST_DEFLATE_RATIO
+        most = ratio * min(member.compress_size, size_of(self._file))
+        with self._zip.open(member) as stream:
+            return _read_header(f"{self.name} ({key})", stream, min(member.file_size, most))
+
+    def read(self, key: str) -> np.ndarray:
+        member, header = self._members[key], self._headers[key]
+        _refuse_pickle(f"{self.name} ({key})", header)
+        size = math.prod(header.shape) * header.dtype.itemsize
+        with self._zip.open(member) as stream, Rows(1, np.uint8) as content:
+            stream.read(header.size)
+            is_mapped = member.compress_type == zipfile.ZIP_STORED and size > reading.BLOCK_BYTES
+            while block := stream.read(reading.BLOCK_BYTES):  # to the end, which checks the CRC
+                if not is_mapped:
+                    content.append(np.frombuffer(block, np.uint8))
+            if not is_mapped:
+                values = content.finish().reshape(-1)[:size].view(header.dtype)
+                return values.reshape(header.shape, order=header.order)
+        self._file.seek(member.header_offset + 26)  # a local header's two lengths, then its end
+        start = member.header_offset + 30 + sum(struct.unpack("<HH", self._file.read(4)))
+        return mapped(self._file, header.dtype, start + header.size, header.shape, header.order)
+
+
+def _read_sparse(name: str, file: IO[bytes]) -> Any:
+    import scipy.sparse
+
+    file.seek(0)
+    matrix = scipy.sparse.load_npz(file)
+    count, _ = shape = check_matrix(name, matrix.shape, matrix.dtype)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # SciPy's own loops trust the indices
+    if matrix.format != "csr" and count > max(1 << 24, 100 * matrix.data.size):
+        raise FormatError(f"{name} promises {count:,} rows, yet holds {matrix.data.size:,} values")
+    return matrix.reshape(shape).tocsr()
+
+
+def read_npz(name: str, file: IO[bytes], options: Options) -> Vectors:
+    with blaming(name, "an .npz file"):
+        archive = _Archive(name, file)
+        if options.array is None and {"format", "shape", "data"} <= archive.shapes.keys():
+            vectors = _read_sparse(name, file)
+        else:
+            key = pick_vectors(name, archive.shapes, options)
+            vectors = _as_vectors(f"{name} ({key})", archive.read(key))
+        id_key = pick_ids(name, archive.shapes, options, vectors.shape[0])
+        return vectors, None if id_key is None else ids.from_array(name, archive.read(id_key))

@@ -1,0 +1,138 @@
+"""Splits a line of text into cells, and reads a cell as a number or a list of numbers."""
+
+import math
+import re
+from collections.abc import Iterator
+from functools import cache
+
+from jlann.readers.reading import shown
+from jlann.readers.source import LINE_LIMIT
+
+SPACE = " "  # as a delimiter: any run of blanks, with no quoting
+BLANKS = " \t\r\n\xa0"
+MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "?"}
+
+_FLOAT32_OVERFLOW = 2.0**128 - 2.0**103
+_NUMBER = re.compile(
+    r"[ \t\r\xa0]*[-+−]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+−]?[0-9]+)?[ \t\r\xa0]*"
+)
+_CLOSING_QUOTE = re.compile(r'([^"]*(?:""[^"]*)*)"(?!")')
+_LIST_GAP = re.compile(r"[ \t\r\n]*,[ \t\r\n]*|[ \t\r\n]+")
+_NUMPY_SCALAR = re.compile(r"np\.[a-z]+[0-9]+\(([^()]*)\)")
+_BRACKETS = ("[]", "()", "{}")
+
+is_number = _NUMBER.fullmatch  # with either decimal mark
+is_comment = re.compile(r"#(?!N/A|[A-Z/0]+[!?])").match  # not a spreadsheet's #N/A or #DIV/0!
+
+
+class CellError(Exception):
+    """A fault whose file and line only the caller knows."""
+
+
+@cache
+def _opening_quote(delimiter: str) -> re.Pattern[str]:
+    return re.compile(r'[ \r]*"' if delimiter == "\t" else r'[ \r\t]*"')
+
+
+def _quoted_cell(line: str, at: int, more: Iterator[str]) -> tuple[str, str, int]:
+    """Read to a closing quote, and return the cell, the line with that quote and where it ends."""
+    parts, size = [], 0
+    while not (closing := _CLOSING_QUOTE.match(line, at)):
+        parts.append(line[at:])
+        size += len(line) + 1
+        following = next(more, None)
+        if following is None or size > LINE_LIMIT:
+            raise CellError("a quote opens here and is never closed")
+        line, at = following, 0
+    return "\n".join([*parts, closing[1]]).replace('""', '"'), line, closing.end()
+
+
+def split(line: str, delimiter: str, more: Iterator[str]) -> list[str]:
+    """Split a record as RFC 4180 says, taking further lines from `more` while a quote is open."""
+    # Not the csv module: long lists need its field limit raised, which is a global setting.
+    if delimiter == SPACE:
+        return list(filter(None, line.replace("\t", " ").replace("\r", " ").split(" ")))
+    if '"' not in line:
+        return line.split(delimiter)
+    cells, at = [], 0
+    while at <= len(line):
+        quote = _opening_quote(delimiter).match(line, at)
+        if quote and (closing := _CLOSING_QUOTE.match(line, quote.end())):
+            is_quoted = not line[closing.end() : _cell_end(line, closing.end(), delimiter)].strip()
+        else:  # Tab-separated files often have no quoting, and a token may be a lone quote.
+            is_quoted = not (delimiter == "\t" and line.find("\t", at) >= 0)
+        if quote and is_quoted:
+            cell, line, at = _quoted_cell(line, quote.end(), more)
+            end = _cell_end(line, at, delimiter)
+            if line[at:end].strip():
+                raise CellError("a quote opens here, and text follows the one that closes it")
+        else:
+            end = _cell_end(line, at, delimiter)
+            cell = line[at:end]
+        cells.append(cell)
+        at = end + 1
+    return cells
+
+
+def _cell_end(line: str, at: int, delimiter: str) -> int:
+    end = line.find(delimiter, at)
+    return len(line) if end < 0 else end
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Drop the empty cells that a spreadsheet pads a row with."""
+    end = len(cells)
+    while end and not cells[end - 1].strip(BLANKS):
+        end -= 1
+    return cells[:end]
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip(BLANKS).lower() in MISSING
+
+
+def value_of(cell: str) -> float:
+    """The value of a cell that `is_number` accepts."""
+    return float(cell.replace(",", ".").replace("−", "-"))
+
+
+def check_range(value: float, spelling: object) -> float:
+    if not abs(value) < _FLOAT32_OVERFLOW:
+        is_finite = isinstance(spelling, str) or abs(value) < math.inf
+        cause = "too large for float32" if is_finite else "not a finite number"
+        raise CellError(f"{shown(spelling)} is {cause}")
+    return value
+
+
+def number(cell: str) -> float:
+    if is_number(cell):
+        return check_range(value_of(cell), cell)
+    if not cell.strip(BLANKS):
+        raise CellError("a value is missing")
+    raise CellError(f"{shown(cell)} is not a {'finite ' if is_missing(cell) else ''}number")
+
+
+def _list_items(cell: str) -> tuple[list[str], bool]:
+    cell = cell.strip(BLANKS)
+    if "np." in cell:  # how NumPy 2 prints list(array)
+        cell = _NUMPY_SCALAR.sub(r"\1", cell)
+    bracketed = cell[:1] + cell[-1:] in _BRACKETS
+    return _LIST_GAP.split(cell[1:-1].strip(BLANKS) if bracketed else cell), bracketed
+
+
+def list_length(cell: str) -> int:
+    """How many values a cell such as `[1, 2]` or `1 2` lists; 0 if it is no list of numbers."""
+    if not cell.lstrip(BLANKS).startswith(tuple("[({+-−.0123456789")):
+        return 0
+    items, bracketed = _list_items(cell)
+    first = items[:8]
+    if bracketed:
+        return len(items) if 2 * sum(map(bool, map(is_number, first))) >= len(first) else 0
+    return len(items) if len(items) > 1 and all(map(is_number, first)) else 0
+
+
+def number_list(cell: str) -> list[float]:
+    items, _ = _list_items(cell)
+    if "..." in items:
+        raise CellError("the list was shortened with '...' as it was saved; save it with tolist()")
+    return [number(item) for item in items]

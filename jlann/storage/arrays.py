@@ -1,0 +1,289 @@
+"""A snapshot as the arrays of an index file, and back.
+
+Whatever a kernel would trust is checked on the way in, since checksums only catch accidents.
+"""
+
+import math
+from dataclasses import asdict
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jlann import checks
+from jlann.engine.recall.calibration import SAMPLE_SIZE
+from jlann.engine.search.effort import DEPTHS, EFFORTS, Calibration
+from jlann.engine.state import lists
+from jlann.engine.state.id_map import Ids, Names
+from jlann.engine.state.memory import allocate
+from jlann.engine.state.model import Model, is_lossy, new_space
+from jlann.engine.state.settings import BITS, MAX_CELLS, Settings, check_settings
+from jlann.engine.state.snapshot import Parts, Snapshot, Wear
+from jlann.engine.state.stores import DenseStore, SparseStore, Store, empty_store
+from jlann.engine.write.flat_axes import MOST_AXES, FlatAxes
+from jlann.engine.write.updates import renumbering
+from jlann.errors import FormatError
+from jlann.kernels.codes.centroids import Centres
+from jlann.kernels.encode.lists import Lists
+from jlann.kernels.machine.fast_scan import LINE
+from jlann.kernels.machine.lanes import LANES
+from jlann.kernels.vectors.project import ROUNDS
+from jlann.kernels.vectors.rows import padded
+from jlann.projection import KINDS, Projection
+from jlann.storage.container import Contents, Selection, damaged, read_arrays, write_arrays
+
+
+def _within(group: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {f"{group}.{name}": array for name, array in arrays.items()}
+
+
+def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
+    """What the index learnt, as opposed to what it keeps for each vector."""
+    model, centres = parts.model, parts.model.centres
+    arrays = _within("projection", model.projection._arrays)
+    arrays |= {"mean": model.space.mean, "mix": model.space.mix, "biases": model.biases}
+    if len(centres.floats):
+        arrays["centres.floats"] = centres.floats
+    else:
+        codes = centres.blocks.codes[
+            : padded(centres.count) // LANES * centres.blocks.stride * LINE
+        ]
+        arrays |= _within(
+            "centres", {"levels": centres.levels, "steps": centres.steps, "blocks": codes}
+        )
+    if parts.calibration:
+        arrays["misses"] = parts.calibration.misses
+    if len(stretches := model.space.stretches):
+        axes, means = model.space.flat_axes, model.space.flat_means
+        arrays |= _within("flat", {"axes": axes, "means": means, "stretches": stretches})
+    if parts.queries is not None:
+        count = parts.queries.shape[0]
+        sample = empty_store(parts.dim, model.sparse).appended(0, parts.queries, np.float32, 1)
+        arrays |= _within("queries", sample.arrays(count))
+    return arrays
+
+
+def _details_name(model: Model) -> str:
+    return "points" if model.bits == 32 else "fine"
+
+
+def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
+    parts, present = snapshot.parts, snapshot.present()
+    renumbered = renumbering(snapshot, present)
+    packed = lists.repacked(parts.lists, renumbered, 0, slack=0)
+    cells = {"blocks": lists.used_pool(packed), "sizes": lists.list_sizes(packed)}
+    arrays = _within(
+        "cells", cells | {"homes": packed.homes, "radii": packed.radii, "lifts": packed.lifts}
+    )
+    arrays["keys"] = keys = parts.ids.keys[present]
+    if parts.ids.names:
+        arrays["keys"] = np.arange(len(keys), dtype=np.int64)
+        arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(keys)
+    if parts.model.detail_words:
+        arrays[_details_name(parts.model)] = Selection(parts.details, present)
+    if parts.settings.store and isinstance(parts.store, DenseStore):
+        arrays["originals.values"] = Selection(parts.store.values, present)
+    elif parts.settings.store:
+        arrays |= _within("originals", parts.store.keeping(present).arrays(len(present)))
+    return arrays
+
+
+def write_index(file: BinaryIO, settings: Settings, snapshot: Snapshot | None) -> None:
+    if snapshot is None:
+        write_arrays(file, {"settings": asdict(settings), "state": None}, {})
+        return
+    parts, model = snapshot.parts, snapshot.parts.model
+    if parts.verify:
+        parts.verify()  # or damage would get fresh checksums
+    state = {
+        "count": snapshot.count,
+        "dim": parts.dim,
+        "sparse": model.sparse,
+        "next_id": snapshot.next_id,
+        "kind": model.projection.kind,
+        "n_components": model.projection.n_components,
+        "bits": model.bits,
+        "cells": model.centres.count,
+        "copies": model.copies,
+        "scale": model.space.scale,
+        "fitted": model.fitted,
+        "residual": model.residual,
+        "outdated": parts.is_outdated,
+        "queries": 0 if parts.queries is None else parts.queries.shape[0],
+        "wear": snapshot.wear._asdict(),
+    }
+    arrays = model_arrays(parts) | _row_arrays(snapshot)
+    write_arrays(file, {"settings": asdict(settings), "state": state}, arrays)
+
+
+class _Reader:
+    """Hands out a file's numbers and arrays, once they are found to be what is expected."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.state, self.arrays = contents.description["state"], contents.arrays
+
+    def count(self, name: str, least: int, most: int) -> int:
+        return checks.check_count(name, self.state[name], least, most)
+
+    def size(self, name: str) -> float:
+        return _check_size(name, self.state[name])
+
+    def array(self, name: str, dtypes: str, *shape: int | None) -> np.ndarray:
+        array = self.arrays[name]
+        fits = array.ndim == len(shape) and all(b in (a, None) for a, b in zip(array.shape, shape))
+        if not fits or array.dtype.name not in dtypes.split():
+            raise ValueError(f"its array {name!r} has the wrong shape or type")
+        return array
+
+    def bounded(self, name: str, dtype: str, length: int, most: Any) -> np.ndarray:
+        array = self.array(name, dtype, length)
+        if not ((array >= 0) & (array <= most)).all():
+            raise ValueError(f"its array {name!r} has a value out of range")
+        return array
+
+
+def _check_size(name: str, value: Any) -> Any:
+    if not 0 <= checks.check_number(name, value) < math.inf:
+        raise ValueError(f"{name} is out of range")
+    return value
+
+
+def _read_projection(read: _Reader, dim: int, seed: int) -> Projection:
+    kind = checks.check_choice("kind", read.state["kind"], KINDS)
+    size = read.count("n_components", 1, checks.MAX_DENSE_DIM)
+    if kind == "sparse":
+        arrays = {"key": read.bounded("projection.key", "int64", 1, 2**62)}
+    elif kind == "hadamard":
+        kept = read.bounded("projection.kept", "int32", size if size < dim else 0, dim - 1)
+        arrays = {
+            "signs": read.array("projection.signs", "float32", ROUNDS, max(dim, size)),
+            "kept": kept,
+        }
+    else:
+        arrays = {"matrix": read.array("projection.matrix", "float32", dim, size)}
+    return Projection._restore(dim, size, kind, seed, arrays)
+
+
+def _read_centres(read: _Reader, width: int) -> Centres:
+    count = read.count("cells", 1, MAX_CELLS)
+    if "centres.floats" in read.arrays:
+        return Centres(count=count, floats=read.array("centres.floats", "float32", count * width))
+    lines, stride = lists.block_shape(width, 1, lossy=False)
+    pool = read.array("centres.blocks", "uint8", padded(count) // LANES * stride * LINE)
+    return Centres(
+        count=count,
+        levels=read.array("centres.levels", "int8", count * width),
+        steps=read.array("centres.steps", "float32", count),
+        blocks=lists.as_blocks(pool, 1, lines, stride),
+    )
+
+
+def _read_flat_axes(read: _Reader, size: int) -> FlatAxes:
+    if "flat.stretches" not in read.arrays:
+        return FlatAxes()
+    count = min(len(read.array("flat.stretches", "float32", None)), MOST_AXES)
+    sizes = {"axes": count * size, "means": count, "stretches": count}
+    return FlatAxes(*(read.array(f"flat.{name}", "float32", sizes[name]) for name in sizes))
+
+
+def _read_model(read: _Reader, settings: Settings) -> Model:
+    sparse = read.state["sparse"] is True
+    dim = read.count("dim", 1, checks.MAX_SPARSE_DIM if sparse else checks.MAX_DENSE_DIM)
+    projection = _read_projection(read, dim, settings.seed)
+    width = padded(projection.n_components, 32)
+    mean = read.array("mean", "float32", LANES if sparse else padded(dim))
+    mix = read.array("mix", "float32", ROUNDS * width if read.arrays["mix"].size else 0)
+    flat = FlatAxes() if sparse else _read_flat_axes(read, len(mean))
+    space = new_space(settings.metric, projection, read.size("scale"), mean, mix, flat)
+    centres = _read_centres(read, width)
+    biases = read.array("biases", "float32", padded(centres.count))
+    if not np.isfinite(biases).all():
+        raise ValueError("its array 'biases' has a value out of range")
+    bits = checks.check_choice("bits", read.state["bits"], BITS)
+    copies, refines = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
+    fit = read.count("fitted", 1, checks.MAX_COUNT), read.size("residual")
+    return Model(projection, space, centres, biases, sparse, bits, copies, refines, *fit)
+
+
+def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
+    cells = model.centres.count
+    sizes = read.bounded("cells.sizes", "int64", cells, model.copies * count)
+    if sizes.sum() != model.copies * count:
+        raise ValueError("its cells do not hold every vector")
+    room = -(-sizes // LANES)
+    lines, stride = lists.block_shape(
+        model.space.width, model.code_bits, is_lossy(model.projection)
+    )
+    pool = read.array("cells.blocks", "uint8", int(room.sum()) * stride * LINE)
+    return lists.as_lists(
+        lists.as_blocks(pool, model.code_bits, lines, stride),
+        room,
+        sizes,
+        homes=read.bounded("cells.homes", "int64", cells, sizes),
+        radii=read.array("cells.radii", "float32", cells),
+        lifts=read.array("cells.lifts", "float32", cells),
+    )
+
+
+def _read_store(read: _Reader, group: str, model: Model, count: int, dtype: str) -> Store:
+    dim = model.projection.dim
+    if not model.sparse:
+        return DenseStore(read.array(f"{group}.values", f"uint8 {dtype}", count, dim))
+    values = read.array(f"{group}.values", "float32", None)
+    columns = read.array(f"{group}.columns", "int32", len(values))
+    starts = read.array(f"{group}.starts", "int64", count + 1)
+    if starts[0] != 0 or starts[-1] != len(values):
+        raise ValueError(f"its array '{group}.starts' has a value out of range")
+    return SparseStore(dim, values, columns, starts)
+
+
+def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
+    read = _Reader(contents)
+    model, count = _read_model(read, settings), read.count("count", 0, checks.MAX_COUNT)
+    store = empty_store(model.projection.dim, model.sparse)
+    if settings.store:
+        store = _read_store(read, "originals", model, count, settings.store)
+    details = np.zeros((count, 0), np.float32)
+    if model.detail_words:
+        details = read.array(_details_name(model), "float32", count, model.detail_words)
+    names = calibration = queries = None
+    if "names.text" in read.arrays:
+        names = Names(
+            read.array("names.text", "uint8", None), read.array("names.ends", "int64", count)
+        )
+    ids = Ids(read.array("keys", "int64", count), np.zeros(count, np.int32), names)
+    if sample_size := read.count("queries", 0, SAMPLE_SIZE):
+        queries = _read_store(read, "queries", model, sample_size, "float32").take(
+            np.arange(sample_size)
+        )
+    if "misses" in read.arrays:
+        misses = read.array("misses", "float64", len(DEPTHS), len(EFFORTS))
+        if not ((misses >= 0) & (misses <= 1)).all():
+            raise ValueError("its array 'misses' has a value out of range")
+        calibration = Calibration(misses, queries is not None)
+    cell_lists = _read_lists(read, model, count)
+    extras = calibration, queries, contents.verify, read.state["outdated"] is True
+    parts = Parts(settings, model, cell_lists, store, details, ids, *extras)
+    wear = Wear(**{name: _check_size(name, value) for name, value in read.state["wear"].items()})
+    return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), wear)
+
+
+def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Its calibration was for another stopping rule, so the first search makes a new one."""
+    state |= {name: state["wear"].pop(name) for name in ("fitted", "residual")}
+    state["outdated"] = "efforts" in arrays
+
+
+def read_index(file: BinaryIO, name: str, mapped: bool) -> tuple[Settings, Snapshot | None]:
+    contents = read_arrays(file, name, None if mapped else allocate)
+    try:
+        settings = check_settings(**contents.description["settings"])
+        is_new = contents.description["state"] is None
+        if contents.description["version"] == 1 and not is_new:
+            _migrate_version_1(contents.description["state"], contents.arrays)
+        return settings, None if is_new else _read_snapshot(contents, settings)
+    except FormatError:
+        raise
+    except KeyError as error:
+        raise damaged(name, f"it lacks {error}") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise damaged(name, str(error)) from None

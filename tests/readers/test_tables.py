@@ -1,0 +1,264 @@
+import gzip
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from jlann import FormatError, read_vectors
+from jlann.readers import reading
+
+pytestmark = [pytest.mark.usefixtures("either_parser"), pytest.mark.filterwarnings("error")]
+
+VECTORS = np.array([[0.5, -1.25, 3.5], [0.25, 2.5, -0.001], [1.5, 0.1, 7.75]], np.float32)
+IDS = ["café", "007", "NA"]
+ROWS = "café,0.5,-1.25,3.5\n007,0.25,2.5,-1e-3\nNA,1.5,0.1,7.75\n"
+CLEAN = "id,x,y,z\n" + ROWS
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def check(result, vectors=VECTORS, ids=IDS):
+    assert result[0].dtype == np.float32
+    assert_array_equal(result[0], np.asarray(vectors, np.float32), strict=True)
+    assert (None if result[1] is None else result[1].tolist()) == ids
+
+
+SAVED = {
+    "clean": CLEAN,
+    "no header": ROWS,
+    "byte-order mark": "\ufeff" + CLEAN,
+    "mark and no header": "\ufeff" + ROWS,
+    **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "doubled CR": CLEAN.replace("\n", "\r\r\n"),
+    "no last newline": CLEAN.rstrip(),
+    "DOS end mark": CLEAN + "\x1a",
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "spaces": CLEAN.replace(",", " "),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": EUROPEAN,
+    "decimal commas, tabs": EUROPEAN.replace(";", "\t"),
+    "decimal commas, no header": EUROPEAN.partition("\n")[2],
+    "decimal commas, quoted": '"' + EUROPEAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "sep line": "sep=;\n" + EUROPEAN,
+    "all quoted": '"' + CLEAN.replace(",", '","').replace("\n", '"\n"')[:-1],
+    "padded": CLEAN.replace(",", " , "),
+    "capitals": "ID,X,Y,Z\n" + ROWS,
+    "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
+    "empty columns": CLEAN.replace("\n", ",,\n"),
+    "title": "My vectors\n" + CLEAN,
+    "padded title": "My vectors,,,\nRows:,3,,\n,,,\n" + CLEAN,
+    "title as wide as the table": "Shoes, bags, hats, coats\n" + CLEAN,
+    "title and no header": "My vectors\n\n" + ROWS,
+    "comments": "# made in 2024\n" + CLEAN + "# the end\n",
+    "repeated header": CLEAN.replace("NA,", "id,x,y,z\nNA,"),
+    "minus sign": CLEAN.replace("-1.25", "−1.25"),
+    "R's row names": '"x","y","z"\n' + ROWS,
+    "gzip": gzip.compress(CLEAN.encode()),
+    "gzipped UTF-16": gzip.compress(EUROPEAN.encode("utf-16")),
+}
+
+
+@pytest.mark.parametrize("name", ["v.csv", "V.TSV", "v.txt"])
+@pytest.mark.parametrize("how", SAVED)
+def test_a_file_as_people_save_it_reads_as_the_clean_one(read, name, how):
+    check(read(name, SAVED[how]))
+
+
+def test_a_western_code_page_is_guessed_aloud(read):
+    with pytest.warns(UserWarning, match="line 2: 1 id holds .*Windows-1252") as caught:
+        check(read("v.csv", CLEAN.encode("cp1252")))
+    assert len(caught) == 1
+
+
+def test_another_code_page_must_be_named(read):
+    content = CLEAN.replace("café", "привет").encode("cp1251")
+    with pytest.raises(FormatError, match=r"v.csv, line 2: .*--encoding"):
+        read("v.csv", content)
+    check(read("v.csv", content, encoding="cp1251"), ids=["привет", "007", "NA"])
+    with pytest.raises(FormatError, match="line 2: this is not ascii"):
+        read("v.csv", content, encoding="ascii")
+    with pytest.raises(ValueError, match="unknown encoding"):
+        read("v.csv", content, encoding="zlib")
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda row: json.dumps(row.tolist()),
+        lambda row: str(tuple(row.tolist())),
+        lambda row: "{" + ",".join(map(str, row)) + "}",
+        lambda row: "[" + ", ".join(f"np.float32({value})" for value in row) + "]",
+        lambda row: " ".join(map(str, row)),
+        lambda row: ",".join(map(str, row)),
+        lambda row: np.array2string(row, max_line_width=20),
+    ],
+)
+@pytest.mark.parametrize("sep", ",;\t")
+def test_one_column_of_lists(read, spell, sep):
+    notes = ['a "long",\ntext', "b", ""]
+    table = pd.DataFrame({"note": notes, "id": IDS, "n": 5, "v": [spell(row) for row in VECTORS]})
+    check(read("v.csv", table.to_csv(sep=sep)))
+    check(read("v.csv", table[["v"]].to_csv(sep=sep, index=False)), ids=None)
+
+
+def test_a_list_may_be_very_long(read):
+    vectors = np.random.default_rng(0).standard_normal((2, 20_000), np.float32)
+    table = pd.DataFrame({"v": vectors.tolist(), "id": [4, 9]})
+    check(read("v.csv", table.to_csv(index=False)), vectors, [4, 9])
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "ids"),
+    [
+        (lambda t: t, {}, [0, 1, 2]),
+        (lambda t: t, {"index": False}, None),
+        (lambda t: t, {"index": False, "header": False}, None),
+        (lambda t: t.set_axis([30, 10, 20]), {}, [30, 10, 20]),
+        (lambda t: t.set_axis(IDS), {}, IDS),
+        (lambda t: t.reset_index(), {}, [0, 1, 2]),
+        (lambda t: t.assign(**{"Unnamed: 0": [5, 6, 7]}), {}, [5, 6, 7]),
+        (lambda t: t.assign(id=[9, 7, 8]), {}, [9, 7, 8]),
+        (lambda t: t.assign(movieId=[9, 7, 8]), {"index": False}, [9, 7, 8]),
+        (lambda t: t.assign(word=IDS), {}, IDS),
+        (lambda t: t.assign(id=["1", "02", "3"]), {}, ["1", "02", "3"]),
+        (lambda t: t.assign(id=[1, -2, 3]), {}, ["1", "-2", "3"]),
+        (lambda t: t.assign(id=[1, 2**63, 3]), {}, ["1", str(2**63), "3"]),
+        (lambda t: t.assign(id=[" a", 'b "c", d', "e\nf"]), {}, [" a", 'b "c", d', "e\nf"]),
+    ],
+)
+@pytest.mark.parametrize("names", [None, ["d1", "d2", "d3"], list("xyz")])
+def test_what_pandas_writes(read, names, change, options, ids):
+    check(read("v.csv", change(pd.DataFrame(VECTORS, columns=names)).to_csv(**options)), ids=ids)
+
+
+@pytest.mark.parametrize("header", [False, ["film", "x", "y", "z"], ["film", "d0", "d1", "d2"]])
+def test_a_numeric_column_that_may_be_ids_needs_an_option(read, header):
+    content = pd.DataFrame(VECTORS, [17, 4, 99]).reset_index().to_csv(header=header, index=False)
+    with pytest.raises(FormatError, match=r"v.csv, line 1: column (1|'film') .*--id-column"):
+        read("v.csv", content)
+    check(read("v.csv", content, id_column="1"), ids=[17, 4, 99])
+    check(read("v.csv", content, columns="2:"), ids=[17, 4, 99])
+    check(read("v.csv", content, columns="1:4", id_column=False), np.c_[[17, 4, 99], VECTORS], None)
+
+
+def test_row_numbers_beside_whole_pixels_do_not_pass_unnoticed(read, images):
+    content = pd.DataFrame(images[:30].astype(int)).to_csv(header=False)
+    with pytest.warns(UserWarning, match="column 1 holds distinct whole numbers"):
+        read("v.csv", content)
+    check(read("v.csv", content, id_column="1"), images[:30], list(range(30)))
+
+
+def test_a_class_label_is_not_a_dimension(read):
+    content = "label,pixel1,pixel2\n1,0,3\n1,5,0\n2,7,7\n"
+    with pytest.raises(FormatError, match="'label' holds numbers"):
+        read("v.csv", content)
+    check(read("v.csv", content, columns="pixel1:PIXEL2"), [[0, 3], [5, 0], [7, 7]], None)
+
+
+def test_padded_numbers_are_ids(read):
+    check(read("v.csv", "007,0.5,1\n12,1.5,2\n"), [[0.5, 1], [1.5, 2]], ["007", "12"])
+
+
+def test_options_name_the_columns(read):
+    check(read("v.csv", CLEAN, columns=["z", "x", "y"], id_column="ID"), VECTORS[:, [2, 0, 1]])
+    check(read("v.csv", CLEAN, columns="x,y", id_column=False), VECTORS[:, :2], None)
+    for options in ({"columns": "x,w"}, {"id_column": "w"}):
+        with pytest.raises(FormatError, match="no column 'w'; the columns are 'id', 'x'"):
+            read("v.csv", CLEAN, **options)
+    with pytest.raises(TypeError, match="id_column"):
+        read("v.csv", CLEAN, id_column=0)
+
+
+def test_numbered_columns_are_taken_in_their_numbers_order(read, images):
+    table = pd.DataFrame(images[:4, 400:412] / 7).add_prefix("d")
+    check(read("v.csv", table.sort_index(axis=1).to_csv(index=False)), table, None)
+
+
+def test_a_row_of_totals_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="the last row, 'Total'"):
+        assert len(read("v.csv", CLEAN + "Total,2.25,1.35,11.249\n")[0]) == 4
+
+
+def test_a_stray_byte_does_not_garble_sound_utf8(read):
+    with pytest.warns(UserWarning, match="1 id holds cut or broken UTF-8"):
+        result = read("v.csv", CLEAN.encode().replace(b"caf", b"c\xffaf"))
+    check(result, ids=[r"c\xffafé", "007", "NA"])
+
+
+def test_a_header_of_numbers_above_whole_numbers_is_ambiguous(read):
+    content = "0,1,2\n9,4,5\n3,3,8\n"
+    with pytest.raises(FormatError, match=r"line 1: .*--header or --no-header"):
+        read("v.csv", content)
+    check(read("v.csv", content, header=True), [[9, 4, 5], [3, 3, 8]], None)
+    check(read("v.csv", content, header=False), [[0, 1, 2], [9, 4, 5], [3, 3, 8]], None)
+
+
+def test_a_column_of_text_is_left_out_aloud(read):
+    with pytest.warns(UserWarning, match="left out 'y'"):
+        check(read("v.csv", "id,x,y\na,1,oops\n"), [[1]], ["a"])
+
+
+def test_a_lone_quote_is_a_token_between_tabs(read):
+    content = '"\t0.5\t1.5\nb\t2.5\t3.5\n"a\t4.5\t5.5\n'
+    check(read("v.tsv", content), [[0.5, 1.5], [2.5, 3.5], [4.5, 5.5]], ['"', "b", '"a'])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "d,1,2\n", "line 5: 3 fields, where the header has 4"),
+        (CLEAN + "d,1,2,3,4\n", "line 5: 5 fields, where the header has 4"),
+        (CLEAN + "d,1,oops,3\n", "line 5: in column 'y', 'oops' is not a number"),
+        (CLEAN + "d,1,1_000,3\n", "line 5: .*'1_000' is not a number"),
+        (CLEAN + "d,1,,3\n", "line 5: in column 'y', a value is missing"),
+        (CLEAN + "d,1,nan,3\n", "line 5: .*'nan' is not a finite number"),
+        (CLEAN + "d,1,1e39,3\n", "line 5: .*too large for float32"),
+        (CLEAN + 'd,1,"1,234",3\n', "line 5: .*lacks the decimal point"),
+        (CLEAN + ",1,2,3\n", "line 5: the id in column 'id' is empty"),
+        (CLEAN + '"d,1,2,3\ne,1,2,3\n', "line 5: a quote opens here and is never closed"),
+        (CLEAN + "d,1,2,\0\n", "line 5: .*a zero byte"),
+        ("#DIV/0!,0.2\n0.4,0.5\n0.7,0.8\n", "line 1: in column 1, '#DIV/0!'"),
+        ("0.1,0.2\n#REF!,0.5\n0.7,0.8\n", "line 2: in column 1, '#REF!'"),
+        ("id,x,y\n,0.1,0.2\n", "line 2: the id in column 'id' is empty"),
+        (EUROPEAN + "d;1.234;2;3\n", "line 5: .*lacks the decimal comma"),
+        ('x,y\n"1,234",5\n6,"7,890"\n', "line 2: .*decimals or thousands"),
+        ("0.1,oops,0.3\n0.4,0.5,0.6\n0.7,0.8,0.9\n", "line 1: in column 2, 'oops'"),
+        ("0.1,0.2\n0.4,0.5,0.6\n0.7,0.8,0.9\n", "line 1: 2 fields"),
+        ("0.1,,0.3\n0.4,,0.6\n", "line 1: in column 2, a value is missing"),
+        ("id,x\na,oops\nb,1\nc,2\n", "line 2: in column 'x', 'oops'"),
+        ("d0,d1,d2\n1.5,2.5,\n3.5,4.5,\n", "line 2: in column 'd2', a value is missing"),
+        ('id,v\na,"[1, 2]"\nb,"[1, 2, 3]"\n', "line 3: a list of 3 values, where the first has 2"),
+        ("id,v\na,[1. 2. ... 8. 9.]\n", "line 2: .*shortened"),
+        ('a,b\n"[1, 2]","[3, 4]"\n', "line 1: columns 'a', 'b' hold lists"),
+        ("user_id,item_id,x,y\n1,2,0.5,0.5\n", "line 1: any of columns 'user_id', 'item_id'"),
+        ("id,x,y\na,0,5,1,5\nb,1,5,2,5\n", "line 2: 5 fields, where the header has 3"),
+        ("id,v\na,[1, 2, 3]\n", "line 2: a list with commas needs quotes"),
+        ('id,v\na,"1,2"\n', "line 2: '1,2' could be one number or two"),
+        ("id,x,y\n", "line 1: found no numbers"),
+        ("\n\n", "empty"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut-off or damaged gzip"),
+    ],
+)
+def test_a_broken_file_is_refused_by_line_and_cause(read, content, message):
+    with pytest.raises(FormatError, match=rf"v\.csv.*{message}"):
+        read("v.csv", content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_records_cross_blocks_and_spill_to_a_mapped_file(tmp_path, images, monkeypatch, encoding):
+    monkeypatch.setattr(reading, "BLOCK_BYTES", 1001)
+    monkeypatch.setattr(reading, "SPILL_BYTES", 4000)
+    vectors, ids = images[:300, 400:420] / 255, [f"é{row}" for row in range(300)]
+    table = pd.DataFrame({"id": ids, "note": "two\nlines", "v": vectors.tolist()})
+    path = tmp_path / "v.csv"
+    table.to_csv(path, index=False, encoding=encoding)
+    result = read_vectors(path)
+    check(result, vectors, ids)
+    assert isinstance(result[0], np.memmap)
+    path.write_text(path.read_text(encoding) + "z,,[1]\n", encoding)
+    with pytest.raises(FormatError, match="line 602: a list of 1 values"):
+        read_vectors(path)

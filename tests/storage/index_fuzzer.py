@@ -1,0 +1,104 @@
+"""Uses index files that hold wrong values under right checksums. Only FormatError may come of it.
+
+It runs as a process of its own, which a kernel that trusted a file would kill:
+
+    python tests/storage/index_fuzzer.py INDEX PICKLED_QUERIES SEED
+"""
+
+import json
+import pickle
+import sys
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import jlann
+
+ODD_WORDS = [0, 1, 2**31 - 1, 2**31, 2**32 - 1, 0x7F800000, 0xFF800000, 0x7F7FFFFF, 0xFF7FFFFF]
+ODD_VALUES = [None, True, -1, 0, 1, 2, 0.5, 1e308, 2**31, 10**400, "auto", "sparse", [], {}]
+
+
+def split(content):
+    """A file's header, and its arrays' bytes."""
+    start = 8 + int.from_bytes(content[:8], "little")
+    return json.loads(content[8:start]), bytearray(content[start:])
+
+
+def join(header, body):
+    """A file with fresh checksums, as a program that wrote wrong values would make."""
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-(8 + len(text)) % 64)
+    start = len(text).to_bytes(8, "little") + text
+    spans = [item["data_offsets"] for item in list(header.values())[1:-1]]
+    sums = [zlib.crc32(start), *(zlib.crc32(body[first:stop]) for first, stop in spans)]
+    return start + body[: -4 * len(sums)] + np.array(sums, "<u4").tobytes()
+
+
+def wrong_arrays(content, random):
+    """Yield files in which a few of an array's words, or all of them, are wrong."""
+    header, body = split(content)
+    for name, item in list(header.items())[1:-1]:
+        first, stop = item["data_offsets"]
+        for share in (0, 0.02, 1) if stop - first >= 4 else ():
+            altered = body.copy()
+            words = np.frombuffer(altered, "<u4", (stop - first) // 4, first)
+            places = random.permutation(len(words))[: 1 + int(share * len(words))]
+            choices = random.choice([*ODD_WORDS, *random.integers(0, 2**32, 3)], 3)
+            words[places] = random.choice(choices[: random.choice([1, 3])], len(places))
+            yield name, join(header, altered)
+
+
+def wrong_descriptions(content, random):
+    header, body = split(content)
+    text = header["__metadata__"]["index"]
+
+    def groups(description):
+        return description["settings"], description["state"], description["state"]["wear"]
+
+    for number, group in enumerate(groups(json.loads(text))):
+        for name in group:
+            for pick in random.choice(len(ODD_VALUES), 2, replace=False):
+                description = json.loads(text)
+                groups(description)[number][name] = ODD_VALUES[pick]
+                header["__metadata__"]["index"] = json.dumps(description)
+                yield f"{name}={ODD_VALUES[pick]!r:.20}", join(header, body)
+
+
+def use(path, queries, mmap):
+    index = jlann.load(path, mmap=mmap)
+    about = index.info()
+    ids = [str(id) if about["id_type"] == "str" else id for id in (3, 6, 9, 1)]
+    for options in ({}, {"probes": 3}, {"rerank": False}, {"exclude": ids}, {"only": ids}):
+        index.search(queries[:4], **options)
+    if about["store"]:
+        index.search(queries[:2], delta=0.01)
+        index.search(queries[:2], delta=0)
+        index.search_radius(queries[:2], 0.5)
+        if ids[0] in index:
+            index.similar(ids[0])
+    index.add(queries[:4], ids, replace=True)
+    index.search(queries[:4])
+    pickle.dumps(index)
+    held = [id for id in map(type(ids[0]), range(0, 6000, 3)) if id in index]
+    index.remove(held)  # so many that the cells are refitted
+    index.search(queries[:4])
+
+
+def fuzz(path, queries_path, seed):
+    content, queries = path.read_bytes(), pickle.loads(queries_path.read_bytes())
+    random, target, opened = np.random.default_rng(seed), queries_path.with_suffix(".jlann"), 0
+    for make in (wrong_arrays, wrong_descriptions):
+        for number, (name, altered) in enumerate(make(content, random)):
+            print(name, flush=True)
+            target.unlink(missing_ok=True)
+            target.write_bytes(altered)
+            with suppress(jlann.FormatError):
+                use(target, queries, mmap=number % 2 == 0)
+                opened += 1
+    assert opened > 10
+
+
+if __name__ == "__main__":
+    fuzz(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))

@@ -1,0 +1,97 @@
+"""Files saved by each released format open whole. The files are never made again.
+
+A new format adds a folder beside `format-1`, with the same cases saved by it.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors.numpy import load_file
+from scipy.sparse import csr_array
+
+import jlann
+from jlann.integrations.dask import ShardedIndex
+from tests.brute_force import assert_exact, distances, recall
+
+FOLDERS = sorted((Path(__file__).parents[1] / "released").glob("format-*"))
+
+
+def cases(images):
+    """For each file: the options of its index, its vectors and its ids."""
+    small = images.reshape(-1, 7, 4, 7, 4)[:, 1:5, 0, 2:6, 0].reshape(-1, 16)
+    sparse = csr_array(images[:30])
+    wide = csr_array((sparse.data, sparse.indices * 2_000_000, sparse.indptr), (30, 2**31))
+    return {
+        "tuned": ({"metric": "l2"}, small[:2100], np.arange(2100) * 3),
+        "textbook": (
+            {"metric": "cosine", "n_components": 8, "store": "float16"},
+            small[:40] / 4,
+            [f"näme {row}" for row in range(40)],
+        ),
+        "fine": ({"metric": "l2", "cells": 3}, images[:30, 280:504] / 255, np.arange(30)),
+        "sparse": ({"metric": "ip"}, wide, np.arange(30)),
+        "codes": (
+            {"metric": "l2", "store": None, "bits": 4, "cells": 3},
+            small[:60],
+            np.arange(60),
+        ),
+    }
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+@pytest.mark.parametrize("name", ["tuned", "textbook", "fine", "sparse", "codes"])
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mmap):
+    options, vectors, ids = cases(images)[name]
+    index = jlann.load(folder / f"{name}.jlann", mmap=mmap)
+    assert len(index) == len(ids)
+    assert options.items() <= index.info().items()
+    if index.info()["store"]:
+        assert abs(index[list(ids)] - vectors).max() == 0
+
+    # The estimates come from the projection, the centres and the codes together.
+    estimates = index.search(vectors[:10], 5, probes=3, rerank=False).distances
+    saved = np.load(folder / f"{name}-estimates.npy")
+    np.testing.assert_allclose(estimates, saved, rtol=0.01, atol=0.01 * abs(saved).max())
+
+    if name == "tuned":
+        assert index.info()["calibration"] == "queries"
+        found, exact = (index.search(vectors[:200], **how) for how in ({}, {"delta": 0}))
+        assert (found.distances <= exact.distances[:, -1:]).mean() >= 0.94
+    if name == "fine":  # fine codes that were misread would lose a vector's own row
+        assert index.search(vectors, 1, probes=2).ids[:, 0].tolist() == list(ids)
+        assert index._snapshot.parts.model.refines
+    new_id = "new" if name == "textbook" else 10**6
+    index.add(vectors[5:6], [new_id])
+    index.remove(ids[5])
+    assert index.search(vectors[5:6], 1, only=[new_id, ids[5]]).ids.tolist() == [[new_id]]
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_released_pickle_meets_the_recall_target_on_queries_unlike_it(images, folder):
+    vectors = cases(images)["tuned"][1].copy()
+    queries = vectors[:300] + 9
+    vectors[:, 0], queries[:, 0] = 1, 10_000
+    index = pickle.loads((folder / "ip.pickle").read_bytes())
+    for each in (pickle.loads(pickle.dumps(index)), index):
+        assert recall(distances("ip", queries, vectors), each.search(queries).ids) >= 0.94
+        np.testing.assert_array_equal(each[range(2100)], vectors)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_released_folder_of_shards_opens(images, folder):
+    vectors = cases(images)["codes"][1]
+    index = ShardedIndex(folder / "shards")
+    index.verify()
+    assert_exact(distances("l2", vectors, vectors), index.search(vectors))
+
+
+def test_the_safetensors_library_reads_a_saved_index(images, tmp_path):
+    index = jlann.Index()
+    index.add(images[:50] / 2, ids=range(100, 150))
+    index.save(tmp_path / "index.jlann")
+    arrays = load_file(tmp_path / "index.jlann")
+    np.testing.assert_array_equal(arrays["originals.values"], images[:50] / 2)
+    np.testing.assert_array_equal(arrays["keys"], range(100, 150))
