@@ -38,7 +38,7 @@ def _count(number: int) -> str:
 
 
 def _read_with_ids(read: Reader, path: str, ids_path: str | None) -> tuple[Any, Any]:
-    from jlann.readers.id_values import read_ids
+    from jlann.readers.id_files import read_ids
 
     vectors, ids = read(path)
     if ids_path is not None:
@@ -130,7 +130,7 @@ def build(
     With several files, --scheduler or -o FOLDER/, it builds a folder of shards.
     """
     from jlann.readers.binary.hdf5 import read_metric
-    from jlann.readers.id_values import read_ids
+    from jlann.readers.id_files import read_ids
 
     path = paths[0]
     store.check_output(output, *paths, ids_path, sample_path)

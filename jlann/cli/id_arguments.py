@@ -40,7 +40,7 @@ def naming_unknown_ids() -> Iterator[None]:
 
 def gather(index: "Index", typed: Iterable[str], path: str | None = None) -> list[Any]:
     """Join the ids typed as arguments to those in a file. Integers may be typed as 1,2,3."""
-    from jlann.readers.id_values import read_ids
+    from jlann.readers.id_files import read_ids
 
     if index.info()["id_type"] == "int":
         typed = [part for argument in typed for part in argument.split(",")]

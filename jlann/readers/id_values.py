@@ -1,7 +1,6 @@
-"""Turns the ids that a file spells into an array, and reads files that hold only ids."""
+"""Turns the ids that a file spells into an array."""
 
 import codecs
-import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ import numpy as np
 
 from jlann.errors import FormatError
 from jlann.readers.reading import shown
-from jlann.readers.source import Text, open_source
+from jlann.readers.source import Text
 
 _STRAY = re.compile("[\udc80-\udcff]")
 # Bytes that Windows-1252 lacks, or a run of accents that no Western word has.
@@ -105,14 +104,3 @@ def mended_in(text: Text, ids: list[str], *, tokens: bool = False) -> list[str]:
         return ids
     where = f"{text.name}, line {text.foreign_line}"
     return mended(ids, where, is_utf8=text.encoding is not None, tokens=tokens)
-
-
-def read_ids(path: str | os.PathLike[str], encoding: str | None = None) -> np.ndarray:
-    """Read a 1-D `.npy` array of ids, or text with one id on each line that is not empty."""
-    from jlann.readers.binary.numpy_files import NPY_MARK, map_npy
-
-    with open_source(path) as source:
-        if source.head.startswith(NPY_MARK):
-            return from_array(source.name, map_npy(source.name, source.as_file()))
-        text = Text(source, encoding)
-        return typed(mended_in(text, [line for line in text if line.strip(" \t")]))

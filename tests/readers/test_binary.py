@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from jlann import FormatError, read_vectors
 from jlann.readers import reading
 from jlann.readers.binary.hdf5 import is_benchmark, read_benchmark
-from jlann.readers.id_values import read_ids
+from jlann.readers.id_files import read_ids
 
 pytestmark = pytest.mark.filterwarnings("error")
 IDS = ["007", "NA", "é", "a b", "5"]

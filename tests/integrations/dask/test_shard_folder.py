@@ -9,7 +9,7 @@ import pytest
 
 import jlann
 from jlann.integrations.dask import ShardedIndex, inputs, searching, shards
-from jlann.integrations.dask import ids as shard_ids
+from jlann.integrations.dask import distinct_ids as shard_ids
 
 MANIFEST = "jlann-manifest.json"
 
