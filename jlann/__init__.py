@@ -11,10 +11,9 @@ from jlann.errors import FormatError
 
 if TYPE_CHECKING:
     from jlann.bounds import max_eps, min_dim
-    from jlann.engine.recall.evaluating import Evaluation
     from jlann.evaluation.distortion import distortion
     from jlann.evaluation.sweep.running import sweep
-    from jlann.index import Index, Neighbors, load
+    from jlann.index import Evaluation, Index, Neighbors, load
     from jlann.projection import Projection
     from jlann.readers.vectors import read_vectors
 
@@ -35,7 +34,7 @@ __all__ = [
 
 # Names load on first use, so that `import jlann` and `jlann --help` stay clear of Numba and SciPy.
 _HOMES = {
-    "Evaluation": "engine.recall.evaluating",
+    "Evaluation": "index",
     "Index": "index",
     "Neighbors": "index",
     "Projection": "projection",

@@ -16,9 +16,9 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
     codes = model = ids = originals = 0
     if snapshot:
         parts, rows = snapshot.parts, snapshot.rows
-        codes = lists.used_pool(parts.lists).nbytes + parts.details[:rows].nbytes
+        codes = lists.used_pool(parts.lists).nbytes + parts.row_codes[:rows].nbytes
         model = sum(array.nbytes for array in model_arrays(parts).values())
-        model += 32 * parts.model.centres.count
+        model += 32 * parts.model.centroids.count
         ids = parts.ids.size(rows)
         if parts.settings.store:
             originals = sum(array.nbytes for array in parts.store.arrays(rows).values())
@@ -39,7 +39,7 @@ def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
             "n_components": model.projection.n_components,
             "projection": model.projection.kind,
             "bits": model.bits,
-            "cells": model.centres.count,
+            "cells": model.centroids.count,
             "id_type": "int" if parts.ids.names is None else "str",
             "sparse": model.sparse,
             "cells_per_vector": model.copies,

@@ -9,7 +9,8 @@ from bench_common import corpus_options, indexed, keep_to_one_core
 
 from jlann.cli.common import print_table
 from jlann.engine.search.filters import NO_ROWS
-from jlann.engine.search.plan import Request, make_plan
+from jlann.engine.search.plan import make_plan
+from jlann.engine.search.request import Request
 from jlann.engine.state.snapshot import Parts
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call, time_each
@@ -18,19 +19,20 @@ from jlann.kernels.machine.jit import Kernel, inline
 from jlann.kernels.machine.lanes import (
     LANES,
     LONG,
+    broadcast,
     count_bits,
     emitted,
     load,
     prefetch,
-    spread,
     total,
 )
 from jlann.kernels.machine.structs import F32, I64, numba_type
-from jlann.kernels.search.candidates import settle, write_answer
-from jlann.kernels.search.pipeline import begin, guess_scores
-from jlann.kernels.search.query import FINE, Job, Probe, Stored, new_probe
-from jlann.kernels.search.scanning import next_round, scan_queue
-from jlann.kernels.search.shortlist import promote
+from jlann.kernels.search.best import Best
+from jlann.kernels.search.candidates import rerank
+from jlann.kernels.search.pipeline import begin, finish, new_searcher
+from jlann.kernels.search.query import FINE, IndexView, Job
+from jlann.kernels.search.routing import Routing, next_round, start_routing
+from jlann.kernels.search.scanning import scan_queue
 from jlann.kernels.vectors.rows import dense_rows, take_row
 
 STAGES = ("rotation", "routing", "scan", "re-rank")
@@ -43,10 +45,10 @@ def ticks() -> int:
 
 
 @inline
-def rows_seen(probe: Probe) -> int:
+def rows_seen(best: Best) -> int:
     """A little too few, since rows can share a bit."""
     count = 0
-    for word in probe.seen:
+    for word in best.seen:
         count += count_bits(word)
     return count
 
@@ -60,40 +62,37 @@ def charge(spent: I64, stage: int, since: int, is_counted: bool) -> int:
 
 @Kernel
 def run_stages(
-    stored: Stored, rows: int, job: Job, probe: Probe, turns: int, spent: I64, read: I64
+    index: IndexView, rows: int, job: Job, routing: Routing, turns: int, spent: I64, read: I64
 ) -> int:
     """Answer each query `turns` times, and count the last. Returns all the ticks that passed."""
-    started = ticks()
-    for query in range(len(job.ids) // job.k):
+    started, best, scanner, query = ticks(), routing.best, routing.scanner, routing.best.query
+    for number in range(len(job.ids) // job.k):
         for turn in range(turns):
-            probe.stored, probe.job, probe.query, probe.rows = stored, job, query, rows
+            query.index, query.rows, query.job, query.number = index, rows, job, number
             is_counted, since = turn + 1 == turns, ticks()
-            take_row(job.queries, query, probe.router.vector)
-            begin(probe)
+            take_row(job.queries, number, query.router.vector)
+            begin(routing)
             since = charge(spent, 0, since, is_counted)
-            guess_scores(probe)
-            while next_round(probe):
-                read[1] += is_counted * probe.queued
+            start_routing(routing)
+            while next_round(routing):
+                read[1] += is_counted * scanner.queued
                 since = charge(spent, 1, since, is_counted)
-                scan_queue(probe, True)
+                scan_queue(scanner, True)
                 since = charge(spent, 2, since, is_counted)
-                settle(probe, 0.0, True)
+                rerank(scanner.candidates, 0.0, True)
                 since = charge(spent, 3, since, is_counted)
             since = charge(spent, 1, since, is_counted)
-            if probe.ranks_by == FINE:
-                read[2] += is_counted * rows_seen(probe)
-                promote(probe)
-                settle(probe, 0.0, True)
-            write_answer(probe)
+            read[2] += is_counted * rows_seen(best) if best.ranks_by == FINE else 0
+            finish(routing)
             charge(spent, 3, since, is_counted)
-            read[0] += is_counted * probe.measured
-            read[3] += is_counted * rows_seen(probe)
+            read[0] += is_counted * routing.measured
+            read[3] += is_counted * rows_seen(best)
     return ticks() - started
 
 
 @Kernel
 def read_through(values: F32) -> float:
-    sums = spread(0.0)
+    sums = broadcast(0.0)
     for at in range(0, len(values), LANES):
         prefetch(values, at + 160 * LANES)
         sums = sums + load(values, at)
@@ -101,33 +100,31 @@ def read_through(values: F32) -> float:
 
 
 def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarray, np.ndarray]:
-    """A query's mean seconds in each stage, and its centres, blocks, fine codes and originals."""
-    usual = new_probe(parts.stored, job.queries, job.k)
+    """A query's mean seconds in each stage, and its centroids, blocks, fine codes and originals."""
     # A queue that never fills, or routing would set off a scan.
-    longer = {"queue": np.zeros(rows, np.int64), "queue_gaps": np.zeros(rows, np.float32)}
-    probe = Probe(**{name: getattr(usual, name) for name in Probe.layout()} | longer)
+    routing = new_searcher(parts.view, job.queries, job.k, queue=rows).routing
     spent, read = np.zeros((2, 4), np.int64)
-    passed, seconds = time_call(run_stages, parts.stored, rows, job, probe, turns, spent, read)
+    passed, seconds = time_call(run_stages, parts.view, rows, job, routing, turns, spent, read)
     count = len(job.ids) // job.k
     return spent * seconds / passed / count, read / count
 
 
 def describe_reads(parts: Parts, read: np.ndarray) -> list[tuple[str, float]]:
     """What each stage reads, in words and in bytes."""
-    centres, blocks, screened, measured = read
+    centroids, blocks, screened, measured = read
     model, row_bytes = parts.model, parts.dim * parts.store.values.itemsize
-    guessed = math.ceil(model.centres.count / LANES) * model.centres.blocks.stride * LINE
-    fine = f"{screened:.0f} fine codes, " * model.refines
+    guessed = math.ceil(model.centroids.count / LANES) * model.centroids.blocks.stride * LINE
+    fine = f"{screened:.0f} fine codes, " * model.has_fine_codes
     return [
         ("the query", 4 * parts.dim),
         (
-            f"{model.centres.count:,} codes, {centres:.0f} centres",
-            guessed + centres * model.space.width,
+            f"{model.centres.count:,} codes, {centroids:.0f} centroids",
+            guessed + centroids * model.space.width,
         ),
         (f"{LANES * blocks:,.0f} entries", blocks * parts.lists.blocks.stride * LINE),
         (
             f"{fine}{measured:.0f} originals",
-            screened * 4 * model.detail_words + measured * row_bytes,
+            screened * 4 * model.row_code_words + measured * row_bytes,
         ),
     ]
 
@@ -141,9 +138,9 @@ def main(sources: list[str], rows: int | None, k: int) -> None:
     for source in sources:
         corpus = open_corpus(source, rows=rows)
         index, queries = indexed(corpus), np.ascontiguousarray(corpus.queries, np.float32)
-        parts, expected = index._snapshot.parts, index.search(queries, k)
+        parts, expected = index._live.snapshot.parts, index.search(queries, k)
         plan = make_plan(parts.model, parts.calibration, Request(k), False)
-        if plan.sweep:
+        if plan.scans_all:
             raise click.ClickException(f"{corpus.name} is too small to be searched by its cells")
         answers = {name: np.empty_like(array) for name, array in expected._asdict().items()}
         sets = {"queries": dense_rows(queries), "only": NO_ROWS, "exclude": NO_ROWS}
@@ -155,7 +152,7 @@ def main(sources: list[str], rows: int | None, k: int) -> None:
             whole = time_each(lambda query, find=index.search: find(query, k), queries, 9).mean()
             each_byte = time_call(read_through, far_past_the_caches)[1] / far_past_the_caches.nbytes
             runs.append([whole - usual.sum(), each_byte, *usual, *cached])
-        # The few queries that go on to a sweep are cut short here.
+        # The few queries that go on to a full scan are cut short here.
         assert (answers["ids"] == expected.ids).mean() > 0.9
         python, each_byte, *times = 1e6 * np.median(runs, axis=0)
         table.append([corpus.name, "Python", f"{python:.1f}", "–", "–", "–", "–"])

@@ -11,7 +11,7 @@ from jlann.kernels.vectors.project import scramble
 
 
 class IdTable(Struct):
-    keys: I64
+    labels: I64
     removals: I32
     slots: I32  # row + 1, or 0; a power of two of them, never all full
 
@@ -20,7 +20,7 @@ class IdTable(Struct):
 def insert_rows(table: IdTable, start: int, stop: int) -> None:
     slots, mask = table.slots, len(table.slots) - 1
     for row in range(start, stop):
-        at = np.int64(scramble(table.keys[row]) >> np.uint64(1)) & mask
+        at = np.int64(scramble(table.labels[row]) >> np.uint64(1)) & mask
         while slots[at]:
             at = (at + 1) & mask
         slots[at] = row + 1
@@ -31,16 +31,20 @@ def find_rows(table: IdTable, rows: int, removed: int, wanted: I64, found: I32) 
     """Write each id's row, or -1, and return how many were found."""
     slots, mask, count = table.slots, len(table.slots) - 1, 0
     for item in range(len(wanted)):
-        key = wanted[item]
-        if 0 <= key < rows and table.keys[key] == key and not 0 < table.removals[key] <= removed:
-            found[item] = key  # default ids are row numbers, until rows are freed
+        label = wanted[item]
+        if (
+            0 <= label < rows
+            and table.labels[label] == label
+            and not 0 < table.removals[label] <= removed
+        ):
+            found[item] = label  # default ids are row numbers, until rows are freed
             count += 1
             continue
-        at = np.int64(scramble(key) >> np.uint64(1)) & mask
+        at = np.int64(scramble(label) >> np.uint64(1)) & mask
         found[item] = -1
         while slots[at]:
             row = slots[at] - 1
-            if row < rows and table.keys[row] == key and not 0 < table.removals[row] <= removed:
+            if row < rows and table.labels[row] == label and not 0 < table.removals[row] <= removed:
                 found[item] = row
                 count += 1
                 break

@@ -10,19 +10,18 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jlann import checks
+from jlann.engine.live import LiveIndex
 from jlann.engine.recall.calibration import SAMPLE_SIZE
-from jlann.engine.search.effort import DEPTHS, EFFORTS, Calibration
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names
 from jlann.engine.state.memory import allocate
-from jlann.engine.state.model import Model, is_lossy, new_space
+from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space
 from jlann.engine.state.settings import BITS, MAX_CELLS, Settings, check_settings
-from jlann.engine.state.snapshot import Parts, Snapshot, Wear
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import DenseStore, SparseStore, Store, empty_store
-from jlann.engine.write.flat_axes import MOST_AXES, FlatAxes
-from jlann.engine.write.updates import renumbering
+from jlann.engine.write.flat_axes import MOST_AXES
 from jlann.errors import FormatError
-from jlann.kernels.codes.centroids import Centres
+from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.encode.lists import Lists
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.lanes import LANES
@@ -31,6 +30,8 @@ from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS, Projection
 from jlann.storage.container import Contents, Selection, damaged, read_arrays, write_arrays
 
+_UPKEEP_KEYS = ("crowding", "drift", "long_lift", "upset", "added", "changed")  # in the file
+
 
 def _within(group: str, arrays: dict[str, Any]) -> dict[str, Any]:
     return {f"{group}.{name}": array for name, array in arrays.items()}
@@ -38,17 +39,17 @@ def _within(group: str, arrays: dict[str, Any]) -> dict[str, Any]:
 
 def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
     """What the index learnt, as opposed to what it keeps for each vector."""
-    model, centres = parts.model, parts.model.centres
+    model, centroids = parts.model, parts.model.centroids
     arrays = _within("projection", model.projection._arrays)
     arrays |= {"mean": model.space.mean, "mix": model.space.mix, "biases": model.biases}
-    if len(centres.floats):
-        arrays["centres.floats"] = centres.floats
+    if len(centroids.floats):
+        arrays["centres.floats"] = centroids.floats
     else:
-        codes = centres.blocks.codes[
-            : padded(centres.count) // LANES * centres.blocks.stride * LINE
+        codes = centroids.blocks.codes[
+            : padded(centroids.count) // LANES * centroids.blocks.stride * LINE
         ]
         arrays |= _within(
-            "centres", {"levels": centres.levels, "steps": centres.steps, "blocks": codes}
+            "centres", {"levels": centroids.levels, "steps": centroids.steps, "blocks": codes}
         )
     if parts.calibration:
         arrays["misses"] = parts.calibration.misses
@@ -62,24 +63,25 @@ def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _details_name(model: Model) -> str:
+def _row_codes_name(model: Model) -> str:
     return "points" if model.bits == 32 else "fine"
 
 
 def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     parts, present = snapshot.parts, snapshot.present()
-    renumbered = renumbering(snapshot, present)
+    renumbered = snapshot.renumbering(present)
     packed = lists.repacked(parts.lists, renumbered, 0, slack=0)
     cells = {"blocks": lists.used_pool(packed), "sizes": lists.list_sizes(packed)}
     arrays = _within(
-        "cells", cells | {"homes": packed.homes, "radii": packed.radii, "lifts": packed.lifts}
+        "cells",
+        cells | {"homes": packed.primaries, "radii": packed.radii, "lifts": packed.norm_terms},
     )
-    arrays["keys"] = keys = parts.ids.keys[present]
+    arrays["keys"] = labels = parts.ids.labels[present]
     if parts.ids.names:
-        arrays["keys"] = np.arange(len(keys), dtype=np.int64)
-        arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(keys)
-    if parts.model.detail_words:
-        arrays[_details_name(parts.model)] = Selection(parts.details, present)
+        arrays["keys"] = np.arange(len(labels), dtype=np.int64)
+        arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(labels)
+    if parts.model.row_code_words:
+        arrays[_row_codes_name(parts.model)] = Selection(parts.row_codes, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
         arrays["originals.values"] = Selection(parts.store.values, present)
     elif parts.settings.store:
@@ -87,9 +89,10 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     return arrays
 
 
-def write_index(file: BinaryIO, settings: Settings, snapshot: Snapshot | None) -> None:
+def write_index(file: BinaryIO, index: LiveIndex) -> None:
+    snapshot, about = index.snapshot, {"settings": asdict(index.settings), "notes": index.notes}
     if snapshot is None:
-        write_arrays(file, {"settings": asdict(settings), "state": None}, {})
+        write_arrays(file, about | {"state": None}, {})
         return
     parts, model = snapshot.parts, snapshot.parts.model
     if parts.verify:
@@ -102,17 +105,17 @@ def write_index(file: BinaryIO, settings: Settings, snapshot: Snapshot | None) -
         "kind": model.projection.kind,
         "n_components": model.projection.n_components,
         "bits": model.bits,
-        "cells": model.centres.count,
+        "cells": model.centroids.count,
         "copies": model.copies,
         "scale": model.space.scale,
         "fitted": model.fitted,
         "residual": model.residual,
         "outdated": parts.is_outdated,
         "queries": 0 if parts.queries is None else parts.queries.shape[0],
-        "wear": snapshot.wear._asdict(),
+        "wear": dict(zip(_UPKEEP_KEYS, snapshot.upkeep)),
     }
     arrays = model_arrays(parts) | _row_arrays(snapshot)
-    write_arrays(file, {"settings": asdict(settings), "state": state}, arrays)
+    write_arrays(file, about | {"state": state}, arrays)
 
 
 class _Reader:
@@ -163,13 +166,13 @@ def _read_projection(read: _Reader, dim: int, seed: int) -> Projection:
     return Projection._restore(dim, size, kind, seed, arrays)
 
 
-def _read_centres(read: _Reader, width: int) -> Centres:
+def _read_centroids(read: _Reader, width: int) -> Centroids:
     count = read.count("cells", 1, MAX_CELLS)
     if "centres.floats" in read.arrays:
-        return Centres(count=count, floats=read.array("centres.floats", "float32", count * width))
+        return Centroids(count=count, floats=read.array("centres.floats", "float32", count * width))
     lines, stride = lists.block_shape(width, 1, lossy=False)
     pool = read.array("centres.blocks", "uint8", padded(count) // LANES * stride * LINE)
-    return Centres(
+    return Centroids(
         count=count,
         levels=read.array("centres.levels", "int8", count * width),
         steps=read.array("centres.steps", "float32", count),
@@ -194,18 +197,18 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
     mix = read.array("mix", "float32", ROUNDS * width if read.arrays["mix"].size else 0)
     flat = FlatAxes() if sparse else _read_flat_axes(read, len(mean))
     space = new_space(settings.metric, projection, read.size("scale"), mean, mix, flat)
-    centres = _read_centres(read, width)
-    biases = read.array("biases", "float32", padded(centres.count))
+    centroids = _read_centroids(read, width)
+    biases = read.array("biases", "float32", padded(centroids.count))
     if not np.isfinite(biases).all():
         raise ValueError("its array 'biases' has a value out of range")
     bits = checks.check_choice("bits", read.state["bits"], BITS)
-    copies, refines = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
+    copies, has_fine_codes = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
     fit = read.count("fitted", 1, checks.MAX_COUNT), read.size("residual")
-    return Model(projection, space, centres, biases, sparse, bits, copies, refines, *fit)
+    return Model(projection, space, centroids, biases, sparse, bits, copies, has_fine_codes, *fit)
 
 
 def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
-    cells = model.centres.count
+    cells = model.centroids.count
     sizes = read.bounded("cells.sizes", "int64", cells, model.copies * count)
     if sizes.sum() != model.copies * count:
         raise ValueError("its cells do not hold every vector")
@@ -218,9 +221,9 @@ def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
         lists.as_blocks(pool, model.code_bits, lines, stride),
         room,
         sizes,
-        homes=read.bounded("cells.homes", "int64", cells, sizes),
+        primaries=read.bounded("cells.homes", "int64", cells, sizes),
         radii=read.array("cells.radii", "float32", cells),
-        lifts=read.array("cells.lifts", "float32", cells),
+        norm_terms=read.array("cells.lifts", "float32", cells),
     )
 
 
@@ -242,9 +245,9 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     store = empty_store(model.projection.dim, model.sparse)
     if settings.store:
         store = _read_store(read, "originals", model, count, settings.store)
-    details = np.zeros((count, 0), np.float32)
-    if model.detail_words:
-        details = read.array(_details_name(model), "float32", count, model.detail_words)
+    row_codes = np.zeros((count, 0), np.float32)
+    if model.row_code_words:
+        row_codes = read.array(_row_codes_name(model), "float32", count, model.row_code_words)
     names = calibration = queries = None
     if "names.text" in read.arrays:
         names = Names(
@@ -260,11 +263,11 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
         if not ((misses >= 0) & (misses <= 1)).all():
             raise ValueError("its array 'misses' has a value out of range")
         calibration = Calibration(misses, queries is not None)
-    cell_lists = _read_lists(read, model, count)
+    inverted = _read_lists(read, model, count)
     extras = calibration, queries, contents.verify, read.state["outdated"] is True
-    parts = Parts(settings, model, cell_lists, store, details, ids, *extras)
-    wear = Wear(**{name: _check_size(name, value) for name, value in read.state["wear"].items()})
-    return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), wear)
+    parts = Parts(settings, model, inverted, store, row_codes, ids, *extras)
+    upkeep = Upkeep(*(_check_size(key, read.state["wear"][key]) for key in _UPKEEP_KEYS))
+    return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), upkeep)
 
 
 def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -273,14 +276,15 @@ def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     state["outdated"] = "efforts" in arrays
 
 
-def read_index(file: BinaryIO, name: str, mapped: bool) -> tuple[Settings, Snapshot | None]:
+def read_index(file: BinaryIO, name: str, mapped: bool) -> LiveIndex:
     contents = read_arrays(file, name, None if mapped else allocate)
     try:
         settings = check_settings(**contents.description["settings"])
         is_new = contents.description["state"] is None
         if contents.description["version"] == 1 and not is_new:
             _migrate_version_1(contents.description["state"], contents.arrays)
-        return settings, None if is_new else _read_snapshot(contents, settings)
+        snapshot = None if is_new else _read_snapshot(contents, settings)
+        return LiveIndex(settings, snapshot, dict(contents.description.get("notes", {})))
     except FormatError:
         raise
     except KeyError as error:

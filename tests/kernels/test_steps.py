@@ -8,10 +8,11 @@ from scipy.linalg import hadamard
 
 from jlann.engine.state import lists
 from jlann.engine.write.encoding import encode, new_entries
-from jlann.kernels.codes.centroids import Centres, Picks, new_picks, pick_smallest
+from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.codes.rabitq import Blocks, Tables, estimate, fill_tables, margin, new_tables
 from jlann.kernels.machine.jit import Kernel
 from jlann.kernels.machine.lanes import store
+from jlann.kernels.machine.selection import Picks, new_picks, pick_smallest
 from jlann.kernels.machine.structs import F32
 from jlann.kernels.vectors.project import HADAMARD, ROUNDS, Map, rotate
 from jlann.kernels.vectors.rows import L2, dense_rows, padded
@@ -31,12 +32,12 @@ def picked(values: F32, count: int, wanted: int, ceiling: float, picks: Picks) -
 
 @Kernel
 def scanned(
-    blocks: Blocks, query: F32, tables: Tables, reach: float, keys: F32, slack: F32
+    blocks: Blocks, query: F32, tables: Tables, error_share: float, keys: F32, slack: F32
 ) -> None:
     fill_tables(query, tables)
     for block in range(len(keys) // 16):
         store(keys, 16 * block, estimate(blocks, block, tables, block))
-        store(slack, 16 * block, margin(blocks, block, reach, tables.rounding))
+        store(slack, 16 * block, margin(blocks, block, error_share, tables.rounding))
 
 
 @pytest.mark.parametrize("width", [1, 2, 8, 16, 32, 64, 512])
@@ -78,12 +79,12 @@ def test_picks_are_the_smallest_and_enough(count, wanted, ceiling, has_ties):
 def test_codes_estimate_distances_within_their_stated_error(images, bits, relative_error):
     width, count = 256, 512
     points = Projection(784, width, kind="orthogonal").transform(images[: count + 20] / 255)
-    centre, zeros = points.mean(axis=0), np.zeros(width, np.float32)
+    centroid, zeros = points.mean(axis=0), np.zeros(width, np.float32)
     points, queries = points[:count], points[count:]
     unchanged = Map(method=HADAMARD, dim=width, size=width)
     space = Space(metric=L2, scale=1, mean=zeros, linear=unchanged, width=width)
     entries = new_entries(count, width, bits, 1)
-    encode(space, Centres(count=1, floats=centre), dense_rows(points), count, entries, 1)
+    encode(space, Centroids(count=1, floats=centroid), dense_rows(points), count, entries, 1)
     blocks, tables = (
         lists.filled(entries, count, 1, width, False, 1).blocks,
         new_tables(width, bits),
@@ -91,9 +92,11 @@ def test_codes_estimate_distances_within_their_stated_error(images, bits, relati
     keys, slack = np.zeros((2, count), np.float32)
     scores = []
     for query in queries:
-        gap = np.linalg.norm(query - centre)
-        scanned(blocks, query, tables, 2 * gap, keys, slack)
-        errors = keys + gap**2 - ((points.astype(np.float64) - query) ** 2).sum(axis=1)
+        coarse = np.linalg.norm(query - centroid)
+        scanned(blocks, query, tables, 2 * coarse, keys, slack)
+        errors = keys + coarse**2 - ((points.astype(np.float64) - query) ** 2).sum(axis=1)
         assert (abs(errors) <= slack).all()  # the sure bound
-        scores.append(errors * width**0.5 / (2 * gap * np.linalg.norm(points - centre, axis=1)))
+        scores.append(
+            errors * width**0.5 / (2 * coarse * np.linalg.norm(points - centroid, axis=1))
+        )
     assert np.sqrt(np.mean(np.square(scores))) < 1.15 * relative_error

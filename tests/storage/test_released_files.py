@@ -51,7 +51,7 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
     if index.info()["store"]:
         assert abs(index[list(ids)] - vectors).max() == 0
 
-    # The estimates come from the projection, the centres and the codes together.
+    # The estimates come from the projection, the centroids and the codes together.
     estimates = index.search(vectors[:10], 5, probes=3, rerank=False).distances
     saved = np.load(folder / f"{name}-estimates.npy")
     np.testing.assert_allclose(estimates, saved, rtol=0.01, atol=0.01 * abs(saved).max())
@@ -62,7 +62,7 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
         assert (found.distances <= exact.distances[:, -1:]).mean() >= 0.94
     if name == "fine":  # fine codes that were misread would lose a vector's own row
         assert index.search(vectors, 1, probes=2).ids[:, 0].tolist() == list(ids)
-        assert index._snapshot.parts.model.refines
+        assert index._live.snapshot.parts.model.has_fine_codes
     new_id = "new" if name == "textbook" else 10**6
     index.add(vectors[5:6], [new_id])
     index.remove(ids[5])

@@ -11,11 +11,11 @@ import numpy as np
 
 from jlann.checks import Matrix
 from jlann.engine.search import tails
-from jlann.engine.search.effort import DEPTHS, EFFORTS, LEAST_MISS, Calibration, needed_effort
+from jlann.engine.search.effort import LEAST_MISS, needed_effort
 from jlann.engine.search.filters import as_row_sets
 from jlann.engine.search.plan import FIRST_CELLS, plan_at
 from jlann.engine.search.running import run_plan
-from jlann.engine.state.snapshot import Snapshot
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Snapshot
 from jlann.kernels.search.query import ORIGINALS, Plan
 
 SAMPLE_SIZE = 1000  # of the caller's queries
@@ -51,9 +51,9 @@ def count_missed(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 def _truth(snapshot: Snapshot, queries: Matrix, k: int, threads: int) -> tuple[np.ndarray, ...]:
     model = snapshot.parts.model
-    probes = min(2 * FIRST_CELLS, model.centres.count)
+    probes = min(2 * FIRST_CELLS, model.centroids.count)
     bound = tails.bound_of(model, _TRUTH_DEVIATIONS)
-    plan = Plan(ranks_by=ORIGINALS, sweep=True, probes=probes, **bound)
+    plan = Plan(ranks_by=ORIGINALS, scans_all=True, probes=probes, **bound)
     return run_plan(snapshot, plan, queries, k, threads, is_raw=True, stage=_STAGE)
 
 

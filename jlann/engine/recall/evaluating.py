@@ -2,16 +2,18 @@
 
 import math
 import time
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann import checks
 from jlann.engine.recall.calibration import count_missed
+from jlann.engine.search.answering import search
+from jlann.engine.search.request import Request
+from jlann.engine.state.snapshot import Snapshot
 
 _Z = 1.96  # standard errors on each side of a 95% interval
-_SHARED = ("only", "exclude", "where", "threads")  # the options that the exact search takes too
 
 
 class Evaluation(NamedTuple):
@@ -34,25 +36,19 @@ def _interval(hits: np.ndarray, wanted: np.ndarray) -> tuple[float, float, float
     return float(recall), low, high
 
 
-def _reusable(ids: Any) -> Any:
-    """An iterator would be spent on the first search."""
-    ids = list(ids) if isinstance(ids, Iterator) else ids
-    return list(map(_reusable, ids)) if isinstance(ids, list | tuple) else ids
-
-
-def evaluate(index: Any, queries: Any, k: int, options: dict[str, Any]) -> Evaluation:
-    matrix, _ = checks.as_matrix(queries, "queries", index.dim)
+def evaluate(snapshot: Snapshot | None, queries: Any, request: Request) -> Evaluation:
+    matrix, _ = checks.as_matrix(queries, "queries", snapshot.parts.dim if snapshot else None)
     checks.check_count("the number of queries", matrix.shape[0])
-    matrix = checks.as_floats(matrix, "queries")
-    matrix = checks.near_unit(matrix)[0] if index.metric == "ip" else matrix
-    options = {name: _reusable(value) for name, value in options.items()}
-    shared = {name: options[name] for name in _SHARED if name in options}
-    exact = index.search(matrix, k, delta=0, **shared)  # first, so that compiling is not timed
+    matrix, request = checks.as_floats(matrix, "queries"), request.reusable()
+    if snapshot and snapshot.parts.settings.metric == "ip":
+        matrix = checks.near_unit(matrix)[0]
+    exactly = replace(request, recall=None, delta=0.0, probes=None, rerank=True, unfiltered=None)
+    exact = search(snapshot, matrix, exactly)  # first, so that compiling is not timed
     started = time.perf_counter()
-    ids, distances = index.search(matrix, k, **options)
+    ids, distances = search(snapshot, matrix, request)
     seconds = (time.perf_counter() - started) / matrix.shape[0]
-    if not options.get("rerank", True):  # those distances are estimates
-        distances = index.search(matrix, k, delta=0, only=ids).distances
+    if not request.rerank:  # those distances are estimates
+        distances = search(snapshot, matrix, replace(exactly, only=ids)).distances
     wanted = (exact.distances < np.inf).sum(axis=1)
     if not wanted.any():
         raise ValueError("there is no recall to measure, since no query has a neighbour to find")

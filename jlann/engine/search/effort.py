@@ -6,35 +6,27 @@ index's own vectors can only raise it. Those on a caller's queries replace it.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-EFFORTS = np.arange(-2, 10.1, 0.75)  # at which an index is measured
-DEPTHS = (1, 10, 100)  # likewise, the values of k
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration
+
 LEAST_MISS = 0.002  # no measurement vouches for a smaller share of misses
 # The log of the reach, as a line in the effort: the least at which `headwords` gets its recall.
 _REACH_START, _REACH_SLOPE = -7.3, 2.6
 _SHALLOW_SLOPE, _DEEP_SLOPE = 0.9, 0.2  # by which it falls with log k, below and above k = 10
 _CHANCE_SHARE = 1 / 72  # fitted to Gaussian clusters whose nearest were removed
-_CAUTION_SLOPE = 0.25  # half as much again finds under 2% of what is missed, on four corpora
+_ROUTING_SLOPE = 0.25  # half as much again finds under 2% of what is missed, on four corpora
 _LEAST_DEVIATIONS = 0.25
 _PAST_THE_LAST = 1.25  # the effort that is taken to divide the misses by e, where none was measured
 
 
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """The share of neighbours missed at each depth and effort; 0 where it was not measured."""
-
-    misses: np.ndarray
-    is_of_queries: bool  # the caller's, and not stored vectors
-
-    def effort(self, k: int, miss: float) -> float:
-        needs = [needed_effort(row, miss) for row in self.misses]
-        needed = float(np.interp(math.log(k), np.log(DEPTHS), needs))
-        if self.is_of_queries and k <= DEPTHS[-1]:
-            return needed
-        return max(-math.log(miss), needed)
+def effort_for(calibration: Calibration, k: int, miss: float) -> float:
+    needs = [needed_effort(row, miss) for row in calibration.misses]
+    needed = float(np.interp(math.log(k), np.log(DEPTHS), needs))
+    if calibration.is_of_queries and k <= DEPTHS[-1]:
+        return needed
+    return max(-math.log(miss), needed)
 
 
 def needed_effort(misses: np.ndarray, miss: float) -> float:
@@ -68,6 +60,6 @@ def deviations(effort: float) -> float:
     return max(0.85 + 0.4 * effort, _LEAST_DEVIATIONS)
 
 
-def caution(effort: float) -> float:
-    """Standard deviations by which the guesses of the cells' scores are lowered."""
-    return max(_CAUTION_SLOPE * (1 + effort), _LEAST_DEVIATIONS)
+def routing_deviations(effort: float) -> float:
+    """Standard deviations by which the estimates of the cells' scores are lowered."""
+    return max(_ROUTING_SLOPE * (1 + effort), _LEAST_DEVIATIONS)

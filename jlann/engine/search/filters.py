@@ -1,13 +1,13 @@
 """From the ids in `only` and `exclude` to sets of rows."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from jlann.checks import is_sparse
-from jlann.engine.state.id_map import as_ids, is_one_id
+from jlann.engine.search.request import is_for_each_query
+from jlann.engine.state.id_map import as_ids
 from jlann.engine.state.snapshot import Snapshot
 from jlann.kernels.search.query import RowSets
 
@@ -19,14 +19,6 @@ def _starts(groups: list[np.ndarray]) -> np.ndarray:
     return np.cumsum([0, *map(len, groups)], dtype=np.int64)
 
 
-def _is_for_each_query(ids: Any) -> bool:
-    if getattr(ids, "ndim", 1) == 2:
-        return True
-    if is_one_id(ids) or not (isinstance(ids, Sequence) or hasattr(ids, "ndim")):
-        return False
-    return len(ids) > 0 and not is_one_id(next(iter(ids)))
-
-
 def rows_by_query(snapshot: Snapshot, ids: Any, name: str, queries: int) -> list[np.ndarray] | None:
     """The known rows among `ids`: one array for each query, or a single one for all."""
     if ids is None:
@@ -34,7 +26,7 @@ def rows_by_query(snapshot: Snapshot, ids: Any, name: str, queries: int) -> list
     if is_sparse(ids):
         raise TypeError(f"{name} must hold ids, such as each row's column numbers; got a matrix")
     groups = [ids]
-    if _is_for_each_query(ids):
+    if is_for_each_query(ids):
         groups = list(np.asarray(ids) if hasattr(ids, "ndim") else ids)
         if len(groups) != queries:
             raise ValueError(f"{name} has {len(groups)} collections of ids for {queries} queries")

@@ -17,7 +17,7 @@ def batch_order(
 ) -> np.ndarray | None:
     """The queries' numbers, like beside like; or None if they may as well come as they are."""
     count, dim = queries.shape
-    if count < _FEWEST_QUERIES or plan.sweep or parts.model.sparse:
+    if count < _FEWEST_QUERIES or plan.scans_all or parts.model.sparse:
         return None
     if parts.model.fitted * dim * parts.store.values.itemsize < _LEAST_BYTES:
         return None

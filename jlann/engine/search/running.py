@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +11,19 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.search.filters import NO_ROWS, as_row_sets
 from jlann.engine.search.ordering import batch_order
-from jlann.engine.search.plan import Request, make_plan
+from jlann.engine.search.plan import make_plan
+from jlann.engine.search.request import Request
 from jlann.engine.state.settings import SMALL
 from jlann.engine.state.snapshot import Parts, Snapshot
+from jlann.kernels.search.pipeline import Searcher, new_searcher
 from jlann.kernels.search.pipeline import search as kernel
-from jlann.kernels.search.query import Job, Plan, Probe, RowSets, new_probe
+from jlann.kernels.search.query import Job, Plan, RowSets
 from jlann.kernels.vectors.rows import dense_rows, rows_of
 from jlann.threads import run_slices
 
 Answer = tuple[np.ndarray, np.ndarray]  # keys and distances
 RowGroups = list[np.ndarray] | None
-_GROUP = 16  # queries that sweep together
+_GROUP = 16  # queries that share a full scan
 _LARGEST_KEPT_K = 4096  # room for a larger search is not kept between calls
 
 
@@ -47,12 +49,12 @@ def refuse_without_originals(request: Request) -> None:
 def _without_originals(parts: Parts, request: Request) -> Request:
     """What a request comes to under store=None."""
     refuse_without_originals(request)
-    probes = request.probes or max(16, parts.model.centres.count // 8) * -(-request.k // 100)
+    probes = request.probes or max(16, parts.model.centroids.count // 8) * -(-request.k // 100)
     return Request(request.k, probes=probes, rerank=False)
 
 
 def _plan(parts: Parts, request: Request, exact: bool) -> Plan:
-    plans = parts.pool(("plan", request, exact))
+    plans = parts.pool(("plan", request.unfiltered or request, exact))
     if not plans:
         if not parts.settings.store:
             request = _without_originals(parts, request)
@@ -60,19 +62,10 @@ def _plan(parts: Parts, request: Request, exact: bool) -> Plan:
     return plans[0]
 
 
-class _Solo(NamedTuple):
-    """Everything that one query needs, made once."""
-
-    job: Job
-    probe: Probe
-    query: np.ndarray
-    keys: np.ndarray
-    distances: np.ndarray
-
-
-def _new_solo(parts: Parts, request: Request, exact: bool) -> _Solo:
+def _new_solo(parts: Parts, request: Request, exact: bool) -> tuple[Any, ...]:
+    """Everything that one query needs, made once. A plain tuple is the quickest to unpack."""
     k, query = request.k, np.zeros(parts.dim, np.float32)
-    keys, distances = np.zeros(k, np.int64), np.zeros(k, np.float32)
+    labels, distances = np.zeros(k, np.int64), np.zeros(k, np.float32)
     job = Job(
         plan=_plan(parts, request, exact),
         k=k,
@@ -81,10 +74,11 @@ def _new_solo(parts: Parts, request: Request, exact: bool) -> _Solo:
         queries=dense_rows(query[None]),
         only=NO_ROWS,
         exclude=NO_ROWS,
-        ids=keys,
+        ids=labels,
         distances=distances,
     )
-    return _Solo(job, new_probe(parts.stored, job.queries, job.depth or k), query, keys, distances)
+    searcher = new_searcher(parts.view, job.queries, job.depth or k)
+    return parts.view, job, searcher, query, labels, distances
 
 
 def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer | None:
@@ -95,8 +89,7 @@ def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer 
     parts, count, k = snapshot.parts, snapshot.count, request.k
     if queries.shape not in parts.query_shapes:
         return None
-    is_small = count <= SMALL or 8 * k >= count
-    key = (request, is_small, k > count) if is_small else request
+    key = (request, k > count) if count <= SMALL or 8 * k >= count else request
     try:
         pool = parts.spare[key]
         solo = pool.pop()
@@ -104,17 +97,17 @@ def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer 
         if k > count or max(k, _depth(request)) > _LARGEST_KEPT_K:
             return None
         pool, solo = parts.pool(key), _new_solo(parts, request, _is_exact(snapshot, request))
-    job, probe, room, keys, distances = solo
+    view, job, searcher, room, labels, distances = solo
     room[...] = queries
-    if kernel.run(parts.stored, snapshot.rows, snapshot.removed, job, probe, 0, 1) >= 0:
+    if kernel.run(view, snapshot.rows, snapshot.removed, job, searcher, 0, 1) >= 0:
         raise checks.refuse_row("queries", 0)
-    answer = keys.copy(), distances.copy()
+    answer = labels.copy(), distances.copy()
     pool.append(solo)
     return answer
 
 
 def _few(parts: Parts, count: int) -> int:
-    """How many rows can be measured in the time of a sweep."""
+    """How many rows can be measured in the time of a full scan."""
     originals, blocks = parts.store.rows, parts.lists.blocks
     row_bytes = 256 + (0 if parts.model.sparse else originals.dim * parts.store.values.itemsize)
     return max(256, count * 2 * blocks.stride // row_bytes)
@@ -126,11 +119,11 @@ def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[
     A call stays well under a second, so that Ctrl-C is heard.
     """
     plan, model = job.plan, snapshot.parts.model
-    if plan.sweep or job.only.given:
+    if plan.scans_all or job.only.given:
         work = snapshot.rows * (model.space.width if plan.exact or model.lossy else 16)
         members = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k))
         return members, members
-    # Any query may end in a sweep.
+    # Any query may end in a full scan.
     return 1, max(1, min(2**14 // (k + 54), 2**34 // (snapshot.rows * model.space.width)))
 
 
@@ -150,10 +143,10 @@ def run_plan(
 ) -> Answer:
     """Answer float32 queries, which are sparse if the index is. The kernel finds any not finite."""
     parts, count = snapshot.parts, queries.shape[0]
-    keys, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
-    if not keys.size:
+    labels, distances = np.empty((count, k), np.int64), np.empty((count, k), np.float32)
+    if not labels.size:
         checks.as_floats(queries, "queries")
-        return keys, distances
+        return labels, distances
     job = Job(
         plan=plan,
         k=k,
@@ -166,23 +159,23 @@ def run_plan(
         few=_few(parts, snapshot.count),
         is_raw=is_raw,
         work=work,
-        ids=keys,
+        ids=labels,
         distances=distances,
     )
     k = depth or k
     members, size = _group_and_slice(snapshot, job, k, count)
-    pool = parts.pool(("probes", k, members)) if k * members <= _LARGEST_KEPT_K else []
-    borrowed: list[Probe] = []
+    pool = parts.pool(("searchers", k, members)) if k * members <= _LARGEST_KEPT_K else []
+    borrowed: list[Searcher] = []
 
     def new_worker() -> Callable[[int, int], None]:
         try:
             group = pool.pop()
         except IndexError:
-            group = new_probe(parts.stored, job.queries, k)
+            group = new_searcher(parts.view, job.queries, k)
             while group.members < members:
-                group = new_probe(parts.stored, job.queries, k, group)
+                group = new_searcher(parts.view, job.queries, k, group)
         borrowed.append(group)
-        arguments = parts.stored, snapshot.rows, snapshot.removed, job, group
+        arguments = parts.view, snapshot.rows, snapshot.removed, job, group
 
         def worker(start: int, stop: int) -> None:
             if kernel.run(*arguments, start, stop) >= 0:
@@ -192,7 +185,7 @@ def run_plan(
 
     run_slices(new_worker, count, size, threads, stage, tapers=size > members)
     pool.extend(borrowed)
-    return keys, distances
+    return labels, distances
 
 
 def search(
@@ -237,12 +230,12 @@ def search_radius(
         )
         found = search(snapshot, request, queries[numbers], only_some, exclude_some, threads, wider)
         is_full = np.zeros(len(numbers), bool)
-        for at, (keys, distances) in enumerate(zip(*found)):
-            within = (distances <= rounded) & (keys >= 0)
-            answers[numbers[at]] = keys[within], distances[within]
+        for at, (labels, distances) in enumerate(zip(*found)):
+            within = (distances <= rounded) & (labels >= 0)
+            answers[numbers[at]] = labels[within], distances[within]
             is_full[at] = request.k < snapshot.count and within[-1]
         if is_full.any():
-            deeper = replace(request, k=16 * request.k)
+            deeper = replace(request, k=16 * request.k, unfiltered=None)
             parts = min(is_full.sum(), 1 + is_full.sum() * deeper.k // 2**22)
             for some in np.array_split(numbers[is_full], parts):
                 answer(some, deeper)

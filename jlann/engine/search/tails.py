@@ -46,7 +46,7 @@ def bound_at(model: Model, delta: float) -> dict[str, float]:
     share = delta if is_sure or not model.lossy else delta / 2
     stretch = stretch_tail(kind, projection.dim, size, share) if model.lossy else 1.0
     return {
-        "spread": 1.0 if is_sure else sphere_tail(size - 1, share),
+        "error_share": 1.0 if is_sure else sphere_tail(size - 1, share),
         "rounding": 1.0,
         "shrink": 1 / max(float(stretch), 1.0),
     }
@@ -61,7 +61,7 @@ def bound_of(model: Model, deviations: float) -> dict[str, float]:
     """Plan fields that lower each estimate by so many standard deviations of its error."""
     share = deviations / math.sqrt(model.space.width)
     return {
-        "spread": share,
+        "error_share": share,
         "rounding": share,
         "shrink": 1 / (1 + deviations * stretch_deviation(model)),
     }

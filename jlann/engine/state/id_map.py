@@ -1,6 +1,6 @@
 """Which id each row has, which row each id has, and which rows were removed.
 
-Every row has an int64 *key*: its id, or the number of its string among the `Names`.
+Every row has an int64 *label*: its id, or the number of its string among the `Names`.
 """
 
 import numbers
@@ -41,10 +41,10 @@ def as_ids(ids: Any, name: str, strict: bool = False) -> np.ndarray:
         if ids.ndim > 1:
             raise ValueError(f"{name} must be 1-D; got shape {ids.shape}")
         if ids.dtype.kind in "iu":
-            keys = ids.astype(np.int64)
-            if strict and len(keys) and keys.min() < 0:
-                raise _out_of_range(name, ids[keys.argmin()])
-            return keys
+            labels = ids.astype(np.int64)
+            if strict and len(labels) and labels.min() < 0:
+                raise _out_of_range(name, ids[labels.argmin()])
+            return labels
         ids = ids.tolist()
     if strict and isinstance(ids, set | frozenset) and len(ids) > 1:
         raise TypeError(f"{name} must be in the order of the vectors, and a set has no order")
@@ -102,30 +102,32 @@ class Names:
             self._decoded = self.__dict__.setdefault("_first_decoded", decoded)
         return self._decoded  # type: ignore[return-value]
 
-    def strings(self, keys: np.ndarray) -> np.ndarray:
-        """The string of each key, and None for -1."""
-        wanted, ends = keys.ravel().tolist(), self._ends
+    def strings(self, labels: np.ndarray) -> np.ndarray:
+        """The string of each label, and None for -1."""
+        wanted, ends = labels.ravel().tolist(), self._ends
         try:
             if self._decoded is None and len(wanted) < len(ends):
                 found = [
-                    self._decode(ends[key - 1] if key else 0, ends[key]) if key >= 0 else None
-                    for key in wanted
+                    self._decode(ends[label - 1] if label else 0, ends[label])
+                    if label >= 0
+                    else None
+                    for label in wanted
                 ]
             else:
                 names = self._everything()[0]
-                found = [names[key] if key >= 0 else None for key in wanted]
+                found = [names[label] if label >= 0 else None for label in wanted]
         except IndexError:
             raise FormatError(_NO_ID) from None
-        return np.array(found, object).reshape(keys.shape)
+        return np.array(found, object).reshape(labels.shape)
 
-    def packed(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The keys' strings as one run of UTF-8, and where each ends."""
-        if (keys < 0).any():
+    def packed(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The labels' strings as one run of UTF-8, and where each ends."""
+        if (labels < 0).any():
             raise FormatError(_NO_ID)
-        return _pack(self.strings(keys))
+        return _pack(self.strings(labels))
 
-    def keys(self, strings: np.ndarray) -> np.ndarray:
-        """The key of each string, or -1."""
+    def labels(self, strings: np.ndarray) -> np.ndarray:
+        """The label of each string, or -1."""
         known = self._everything()[1]
         return np.array([known.get(name, -1) for name in strings.tolist()], np.int64)
 
@@ -145,31 +147,31 @@ def _pack(names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Ids:
-    """Keys and removal marks, with spare room like a store's. Look-up tables are made on demand."""
+    """Labels and removal marks, with spare room like a store's. A hash table is made on demand."""
 
-    def __init__(self, keys: np.ndarray, removals: np.ndarray, names: Names | None) -> None:
-        self.keys, self.removals, self.names = keys, removals, names
+    def __init__(self, labels: np.ndarray, removals: np.ndarray, names: Names | None) -> None:
+        self.labels, self.removals, self.names = labels, removals, names
         self._table: IdTable | None = None
         self._entered = 0  # rows in the table
         self._lock = threading.Lock()
 
     @classmethod
-    def of(cls, keys: np.ndarray, names: Names | None) -> "Ids":
-        keys = with_room(keys, len(keys), len(keys) + 1)
-        return cls(keys, np.zeros(len(keys), np.int32), names)
+    def of(cls, labels: np.ndarray, names: Names | None) -> "Ids":
+        labels = with_room(labels, len(labels), len(labels) + 1)
+        return cls(labels, np.zeros(len(labels), np.int32), names)
 
     def with_room(self, used: int, needed: int) -> "Ids":
-        keys = with_room(self.keys, used, needed)
-        if keys is self.keys:
+        labels = with_room(self.labels, used, needed)
+        if labels is self.labels:
             return self
-        removals = np.zeros(len(keys), np.int32)
+        removals = np.zeros(len(labels), np.int32)
         removals[:used] = self.removals[:used]
-        return Ids(keys, removals, self.names)
+        return Ids(labels, removals, self.names)
 
-    def find(self, keys: np.ndarray, rows: int, removed: int) -> np.ndarray:
-        """Each key's row among the first `rows`, after `removed` removals; or -1."""
-        found = np.empty(len(keys), np.int32)
-        find_rows.run(self._table_of(rows), rows, removed, keys, found)
+    def find(self, labels: np.ndarray, rows: int, removed: int) -> np.ndarray:
+        """Each label's row among the first `rows`, after `removed` removals; or -1."""
+        found = np.empty(len(labels), np.int32)
+        find_rows.run(self._table_of(rows), rows, removed, labels, found)
         return found
 
     def _table_of(self, rows: int) -> IdTable:
@@ -177,12 +179,12 @@ class Ids:
             return self._table
         # Waiting is bounded, since a forked child may inherit the lock held.
         if not self._lock.acquire(timeout=1):
-            return Ids(self.keys, self.removals, self.names)._table_of(rows)
+            return Ids(self.labels, self.removals, self.names)._table_of(rows)
         try:
             table, entered = self._table, self._entered
             if table is None:
-                slots = np.zeros(1 << (3 * len(self.keys) // 2 + 1).bit_length(), np.int32)
-                table, entered = IdTable(keys=self.keys, removals=self.removals, slots=slots), 0
+                slots = np.zeros(1 << (3 * len(self.labels) // 2 + 1).bit_length(), np.int32)
+                table, entered = IdTable(labels=self.labels, removals=self.removals, slots=slots), 0
             self._table = None  # until it is whole again, should this be interrupted
             insert_rows.run(table, entered, rows)
             self._entered, self._table = max(entered, rows), table
@@ -197,8 +199,8 @@ class Ids:
 
     def keeping(self, rows: np.ndarray) -> "Ids":
         if self.names is None:
-            return Ids.of(self.keys[rows], None)
-        names = Names(*self.names.packed(self.keys[rows]))
+            return Ids.of(self.labels[rows], None)
+        names = Names(*self.names.packed(self.labels[rows]))
         return Ids.of(np.arange(len(rows), dtype=np.int64), names)
 
     def size(self, rows: int) -> int:

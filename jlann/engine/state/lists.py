@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from jlann.kernels.codes.rabitq import ERROR, LIFT, ROW, Blocks, aligned
+from jlann.kernels.codes.rabitq import ERROR, NORM_TERM, ROW, Blocks
 from jlann.kernels.encode import lists as kernels
 from jlann.kernels.encode.entries import Entries
 from jlann.kernels.encode.lists import SIZE_MASK, Lists
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.lanes import LANES
+from jlann.kernels.machine.selection import aligned
 from jlann.threads import run_shares
 
 
 def block_shape(width: int, bits: int, lossy: bool) -> tuple[int, int]:
     """The lines of codes in a block, and all its lines."""
     lines = width * bits // 32
-    return lines, lines + LIFT + lossy
+    return lines, lines + NORM_TERM + lossy
 
 
 def as_blocks(pool: np.ndarray, bits: int, lines: int, stride: int) -> Blocks:
@@ -37,9 +38,9 @@ def new_lists(sizes: np.ndarray, bits: int, lines: int, stride: int, slack: floa
         as_blocks(pool, bits, lines, stride),
         room,
         np.zeros_like(room),
-        homes=np.zeros_like(room),
+        primaries=np.zeros_like(room),
         radii=np.zeros(len(room), np.float32),
-        lifts=np.zeros(len(room), np.float32),
+        norm_terms=np.zeros(len(room), np.float32),
     )
 
 
@@ -78,7 +79,7 @@ def repacked(lists: Lists, renumbered: np.ndarray, extra: np.ndarray | int, slac
     sizes = np.bincount(cells[kept], minlength=len(lists.spans))
     blocks = lists.blocks
     packed = new_lists(sizes + extra, blocks.bits, blocks.lines, blocks.stride, slack)
-    packed.radii[:], packed.lifts[:] = lists.radii, lists.lifts
+    packed.radii[:], packed.norm_terms[:] = lists.radii, lists.norm_terms
     kernels.copy_lists(lists, renumbered, packed)
     return packed
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jlann.checks import CHUNK_BYTES
-from jlann.kernels.codes.rabitq import aligned
+from jlann.kernels.machine.selection import aligned
 
 _MOST_IN_MEMORY = 2**31
 _MOST_FROM_A_FILE = 2**27  # whoever maps a file larger than this wants it kept out of memory

@@ -13,6 +13,7 @@ BITS = (1, 2, 4, 8, 32)
 SMALL = 2048  # an index of up to this many vectors is searched exactly
 MAX_CELLS = 2**20
 HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
+_CELL_SIZE = 60  # vectors, in a small index; see `choose_cells`
 _SPARSE_COMPONENTS = 1024
 _LARGEST_HAAR = 2**24  # matrix entries; a larger one takes minutes to draw
 
@@ -31,6 +32,11 @@ class Settings:
     @property
     def is_textbook(self) -> bool:
         return self.eps is not None or self.n_components is not None
+
+    def check_radius(self, radius: Any) -> float:
+        if (checked := checks.check_number("radius", radius)) < 0 and self.metric != "ip":
+            raise ValueError(f"radius cannot be negative under {self.metric}; got {checked}")
+        return checked
 
     def wanted_components(self, count: int) -> int | None:
         if self.eps is None:
@@ -73,8 +79,8 @@ class Settings:
         # Routing costs in proportion to the cells, and scanning to their size. On real vectors,
         # speed stays within a tenth of its best from half these counts to one and a half times.
         if kind in HAAR_KINDS or not self.store:
-            return min(math.isqrt(count), count // 60)
-        return int(min(count / 60, 0.55 * count ** (2 / 3), 6 * math.sqrt(count)))
+            return min(math.isqrt(count), count // _CELL_SIZE)
+        return int(min(count / _CELL_SIZE, 0.55 * count ** (2 / 3), 6 * math.sqrt(count)))
 
 
 def check_settings(**given: Any) -> Settings:

@@ -13,14 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann.checks import Matrix
-from jlann.engine.search.effort import Calibration
 from jlann.engine.state.id_map import Ids, as_ids, is_one_id
 from jlann.engine.state.model import Model
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.stores import Store
 from jlann.kernels.codes.fine import FineCodes, as_fine_codes
 from jlann.kernels.encode.lists import Lists
-from jlann.kernels.search.query import Stored
+from jlann.kernels.search.query import IndexView
+
+EFFORTS = np.arange(-2, 10.1, 0.75)  # at which an index is calibrated; see search/effort.py
+DEPTHS = (1, 10, 100)  # likewise, the values of k
+
+
+class Calibration(NamedTuple):
+    misses: np.ndarray  # the share of neighbours missed, by depth and effort; 0 if not measured
+    is_of_queries: bool  # the caller's, and not stored vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Parts:
     model: Model
     lists: Lists
     store: Store  # empty under store=None
-    details: np.ndarray  # for each row, its point under 32 bits, or its fine code, or nothing
+    row_codes: np.ndarray  # for each row, its point under 32 bits, or its fine code, or nothing
     ids: Ids
     calibration: Calibration | None = None
     queries: Matrix | None = None  # the caller's calibration sample
@@ -41,17 +48,17 @@ class Parts:
     spare: dict[Any, list[Any]] = field(default_factory=dict, init=False)
 
     @cached_property
-    def stored(self) -> Stored:
-        return Stored(
+    def view(self) -> IndexView:
+        return IndexView(
             space=self.model.space,
-            centres=self.model.centres,
+            centroids=self.model.centroids,
             biases=self.model.biases,
             residual=self.model.residual,
             lists=self.lists,
             originals=self.store.rows,
-            points=self.details if self.model.bits == 32 else None,
-            fine=as_fine_codes(self.details) if self.model.refines else FineCodes(),
-            keys=self.ids.keys,
+            points=self.row_codes if self.model.bits == 32 else None,
+            fine=as_fine_codes(self.row_codes) if self.model.has_fine_codes else FineCodes(),
+            labels=self.ids.labels,
             removals=self.ids.removals,
         )
 
@@ -70,31 +77,37 @@ class Parts:
         return self.spare.setdefault(key, [])
 
 
-class Wear(NamedTuple):
+class Upkeep(NamedTuple):
     """How far the vectors have moved from those that the model was fitted to."""
 
     crowding: float = 0.0  # how unevenly those filled the cells
     drift: float = 0.0  # the excess over their usual residual since, in units of it
-    long_lift: float = 0.0  # under ip, the lift that only a few of them passed
-    upset: float = 0.0  # how far later vectors have passed that; 1 calls for a refit
+    long_norm_term: float = 0.0  # under ip, the norm term that only a few of them passed
+    long_excess: float = 0.0  # how far later vectors have passed that; 1 calls for a refit
     added: int = 0
     changed: int = 0  # vectors added or removed
 
 
 class Snapshot:
-    __slots__ = ("count", "next_id", "parts", "removed", "rows", "spoiled", "wear")
+    __slots__ = ("count", "next_id", "parts", "removed", "rows", "spoiled", "upkeep")
 
-    def __init__(self, parts: Parts, rows: int, removed: int, next_id: int, wear: Wear) -> None:
+    def __init__(self, parts: Parts, rows: int, removed: int, next_id: int, upkeep: Upkeep) -> None:
         self.parts, self.rows, self.removed = parts, rows, removed
-        self.next_id, self.wear = next_id, wear
+        self.next_id, self.upkeep = next_id, upkeep
         self.count = rows - removed
         self.spoiled = False  # a write has begun to use the spare room
 
-    def but(self, parts: Parts, wear: Wear | None = None) -> "Snapshot":
-        return Snapshot(parts, self.rows, self.removed, self.next_id, wear or self.wear)
+    def but(self, parts: Parts, upkeep: Upkeep | None = None) -> "Snapshot":
+        return Snapshot(parts, self.rows, self.removed, self.next_id, upkeep or self.upkeep)
 
     def present(self) -> np.ndarray:
         return self.parts.ids.present(self.rows, self.removed)
+
+    def renumbering(self, present: np.ndarray) -> np.ndarray:
+        """Each row's number once only those `present` are left, or -1."""
+        renumbered = np.full(self.rows, -1, np.int32)
+        renumbered[present] = np.arange(len(present))
+        return renumbered
 
     def suits(self, ids: np.ndarray) -> bool:
         """Whether checked ids are of the kind that this index holds."""
@@ -108,7 +121,7 @@ class Snapshot:
         if not self.suits(ids):
             return np.full(len(ids), -1, np.int32)
         names = self.parts.ids.names
-        return self.parts.ids.find(names.keys(ids) if names else ids, self.rows, self.removed)
+        return self.parts.ids.find(names.labels(ids) if names else ids, self.rows, self.removed)
 
 
 def rows_of_ids(snapshot: Snapshot | None, ids: Any, name: str) -> np.ndarray:

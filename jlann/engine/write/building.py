@@ -5,26 +5,27 @@ from dataclasses import replace
 import numpy as np
 
 from jlann.engine.recall import calibration
+from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids
 from jlann.engine.state.memory import mapping_of, with_room
-from jlann.engine.state.model import Sample, draw_sample, fit_model
 from jlann.engine.state.settings import SMALL, Settings
-from jlann.engine.state.snapshot import Parts, Snapshot, Wear
+from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import SparseStore, Store, empty_store
-from jlann.engine.write import upkeep as wear
-from jlann.engine.write.encoding import encode
+from jlann.engine.write import upkeep
+from jlann.engine.write.encoding import encode, entries_for
+from jlann.engine.write.fitting import fit_model, with_biases
 from jlann.kernels.encode.entries import Entries
 from jlann.projection import Projection
 
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
 
 
-def _home_entries(entries: Entries, count: int) -> Entries:
-    def homes(array: np.ndarray) -> np.ndarray:
+def _primary_entries(entries: Entries, count: int) -> Entries:
+    def primaries(array: np.ndarray) -> np.ndarray:
         return array.reshape(count, entries.copies, -1)[:, 0].copy()
 
-    arrays = {name: homes(getattr(entries, name)) for name in ("cells", "codes", "factors")}
+    arrays = {name: primaries(getattr(entries, name)) for name in ("cells", "codes", "factors")}
     return Entries(bits=entries.bits, copies=1, **arrays)
 
 
@@ -35,7 +36,7 @@ def _trials(snapshot: Snapshot, sample: Sample | None, threads: int) -> list[cal
         return []
     if parts.queries is not None:
         return [calibration.trial_of_queries(snapshot, parts.queries, threads)]
-    if parts.settings.is_textbook and parts.model.centres.count == 1:
+    if parts.settings.is_textbook and parts.model.centroids.count == 1:
         return []  # it re-ranks by the lemma's own bound
     if sample is None:
         random = np.random.default_rng([3, parts.settings.seed])
@@ -70,25 +71,25 @@ def build(
     if projection is None or (projection.kind, projection.n_components) != (kind, size):
         projection = Projection(dim, size, kind=kind, seed=settings.seed)
     model, sample = fit_model(settings, store, count, projection, threads)
-    width, cells = model.space.width, model.centres.count
-    details = np.zeros((0, model.detail_words), np.float32)
-    details = with_room(details, 0, count, from_file=mapping_of(store.values) is not None)
-    entries = model.new_entries(count, details)
-    encode(model.space, model.centres, store.rows, count, entries, threads, "Encoding")
-    model = model.with_biases(entries, sample)
+    width, cells = model.space.width, model.centroids.count
+    row_codes = np.zeros((0, model.row_code_words), np.float32)
+    row_codes = with_room(row_codes, 0, count, from_file=mapping_of(store.values) is not None)
+    entries = entries_for(model, count, row_codes)
+    encode(model.space, model.centroids, store.rows, count, entries, threads, "Encoding")
+    model = with_biases(model, entries, sample)
     kept = store if settings.store else empty_store(dim, sparse)
-    cell_lists = lists.filled(entries, count, cells, width, model.lossy, threads)
+    inverted = lists.filled(entries, count, cells, width, model.lossy, threads)
     queries = earlier.queries if earlier else None
-    parts = Parts(settings, model, cell_lists, kept, details, ids, queries=queries)
-    snapshot = Snapshot(parts, count, 0, next_id, Wear())
+    parts = Parts(settings, model, inverted, kept, row_codes, ids, queries=queries)
+    snapshot = Snapshot(parts, count, 0, next_id, Upkeep())
 
     trials = _trials(snapshot, sample, threads)
     if trials and model.copies > 1:
-        homes = lists.filled(
-            _home_entries(entries, count), count, cells, width, model.lossy, threads
+        primaries = lists.filled(
+            _primary_entries(entries, count), count, cells, width, model.lossy, threads
         )
-        unspilled = snapshot.but(replace(parts, model=replace(model, copies=1), lists=homes))
+        unspilled = snapshot.but(replace(parts, model=replace(model, copies=1), lists=primaries))
         costs = [calibration.scan_cost(each, trials, threads) for each in (snapshot, unspilled)]
         snapshot = snapshot if costs[0] <= _SPILL_GAIN * costs[1] else unspilled
-    snapshot.wear = wear.fresh(entries, count, snapshot.parts.lists)
+    snapshot.upkeep = upkeep.fresh(entries, count, snapshot.parts.lists)
     return _measured(snapshot, trials, threads)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import Centres, floats, new_router
+from jlann.engine.state.model import Model
+from jlann.kernels.codes.centroids import Centroids, new_router
 from jlann.kernels.codes.fine import FineCodes, as_fine_codes
 from jlann.kernels.encode.entries import FACTORS, Encoder, Entries, encode_rows
 from jlann.kernels.machine.dots import new_rounded
+from jlann.kernels.machine.selection import floats
 from jlann.kernels.vectors.rows import Rows
 from jlann.kernels.vectors.space import Space
 from jlann.threads import run_slices
@@ -34,14 +36,21 @@ def new_entries(
     )
 
 
-def new_encoder(space: Space, centres: Centres, rows: Rows) -> Encoder:
+def entries_for(model: Model, count: int, row_codes: np.ndarray) -> Entries:
+    """Room to encode rows. Their points or fine codes will be written to `row_codes`."""
+    points = row_codes if model.bits == 32 else None
+    fine = row_codes if model.has_fine_codes else None
+    return new_entries(count, model.space.width, model.code_bits, model.copies, points, fine=fine)
+
+
+def new_encoder(space: Space, centroids: Centroids, rows: Rows) -> Encoder:
     return Encoder(
         space=space,
-        centres=centres,
-        router=new_router(space, rows, centres.count),
-        near=np.zeros(centres.count + 1, np.int32),
-        costs=floats(centres.count + 1),
-        centre=floats(space.width),
+        centroids=centroids,
+        router=new_router(space, rows, centroids.count),
+        near=np.zeros(centroids.count + 1, np.int32),
+        costs=floats(centroids.count + 1),
+        centroid=floats(space.width),
         residual=floats(space.width),
         rounded=new_rounded(space.width),
         levels=np.zeros(space.width, np.uint8),
@@ -50,7 +59,7 @@ def new_encoder(space: Space, centres: Centres, rows: Rows) -> Encoder:
 
 def encode(
     space: Space,
-    centres: Centres,
+    centroids: Centroids,
     rows: Rows,
     count: int,
     out: Entries,
@@ -59,9 +68,9 @@ def encode(
     first: int = 0,
 ) -> Entries:
     def new_worker() -> Callable[[int, int], None]:
-        encoder = new_encoder(space, centres, rows)
+        encoder = new_encoder(space, centroids, rows)
         return lambda start, stop: encode_rows.run(encoder, rows, first, start, stop, out)
 
-    work = len(space.linear.matrix) + len(centres.floats) + 64 * space.width
+    work = len(space.linear.matrix) + len(centroids.floats) + 64 * space.width
     run_slices(new_worker, count, min(2048, max(1, 2**27 // work)), threads, stage, tapers=True)
     return out

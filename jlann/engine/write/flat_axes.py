@@ -1,9 +1,8 @@
 """Finds the directions in which vectors hardly vary; see kernels/vectors/space.py."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from jlann.engine.state.model import FlatAxes
 from jlann.threads import one_blas_thread
 
 MOST_AXES = (
@@ -14,12 +13,6 @@ SAMPLE_VALUES = 2**22
 _FLAT = 1 / 4  # of the median variance, to which a flat axis is stretched
 _LEAST_STRETCH = 1.5  # less is not worth the passes
 _WIDEST = 1536  # past this, only coordinates are tried, since eigenvectors would take seconds
-
-
-class FlatAxes(NamedTuple):
-    axes: np.ndarray = np.zeros((0, 0), np.float32)
-    means: np.ndarray = np.zeros(0, np.float32)
-    stretches: np.ndarray = np.zeros(0, np.float32)
 
 
 def find_flat_axes(rows: np.ndarray, mean: np.ndarray) -> FlatAxes:

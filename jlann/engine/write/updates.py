@@ -7,16 +7,16 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
+from jlann.engine.recall.sampling import draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
-from jlann.engine.state.model import LONG, draw_sample, has_flat_axes
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Parts, Snapshot
 from jlann.engine.state.stores import Store, empty_store
-from jlann.engine.write import building
-from jlann.engine.write import upkeep as wear
-from jlann.engine.write.encoding import encode, new_encoder
+from jlann.engine.write import building, upkeep
+from jlann.engine.write.encoding import encode, entries_for, new_encoder
+from jlann.engine.write.fitting import LONG, has_flat_axes
 from jlann.kernels.encode.entries import Entries, encode_rows
 from jlann.kernels.vectors.rows import Rows
 
@@ -30,30 +30,25 @@ def _writable(snapshot: Snapshot) -> Snapshot:
         parts.verify()
     elif not snapshot.spoiled:
         return snapshot
-    ids = Ids.of(parts.ids.keys[:rows].copy(), parts.ids.names)
+    ids = Ids.of(parts.ids.labels[:rows].copy(), parts.ids.names)
     marks = parts.ids.removals[:rows]
     ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
-    cell_lists = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32), 0, slack=0)
-    return snapshot.but(replace(parts, ids=ids, lists=cell_lists, verify=None))
-
-
-def renumbering(snapshot: Snapshot, present: np.ndarray) -> np.ndarray:
-    """Each row's number once the removed rows are gone, or -1."""
-    renumbered = np.full(snapshot.rows, -1, np.int32)
-    renumbered[present] = np.arange(len(present))
-    return renumbered
+    inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32), 0, slack=0)
+    return snapshot.but(replace(parts, ids=ids, lists=inverted, verify=None))
 
 
 def _compacted(snapshot: Snapshot) -> Snapshot:
     parts, present = snapshot.parts, snapshot.present()
     parts = replace(
         parts,
-        lists=lists.repacked(parts.lists, renumbering(snapshot, present), 0, slack=0),
+        lists=lists.repacked(parts.lists, snapshot.renumbering(present), 0, slack=0),
         store=parts.store.keeping(present) if parts.settings.store else parts.store,
-        details=gathered(parts.details, present) if parts.model.detail_words else parts.details,
+        row_codes=gathered(parts.row_codes, present)
+        if parts.model.row_code_words
+        else parts.row_codes,
         ids=parts.ids.keeping(present),
     )
-    return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.wear)
+    return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.upkeep)
 
 
 def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
@@ -69,11 +64,13 @@ def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
     """Refit and free space, as far as the last `batch` changes call for it."""
     can_refit = snapshot.parts.settings.store and snapshot.count
-    if can_refit and wear.is_turned_over(snapshot):
+    if can_refit and upkeep.is_turned_over(snapshot):
         return _rebuilt(snapshot, threads)
-    if is_wasteful := wear.is_wasteful(snapshot):
+    if is_wasteful := upkeep.is_wasteful(snapshot):
         snapshot = _compacted(snapshot)
-    if can_refit and wear.is_worn(snapshot, snapshot.parts.model.fitted if is_wasteful else batch):
+    if can_refit and upkeep.has_drifted(
+        snapshot, snapshot.parts.model.fitted if is_wasteful else batch
+    ):
         return _rebuilt(snapshot, threads)
     return snapshot
 
@@ -96,14 +93,16 @@ def check_new_ids(snapshot: Snapshot | None, ids: Any, count: int) -> np.ndarray
 
 
 def _displaced_rows(
-    snapshot: Snapshot | None, ids: np.ndarray, keys: np.ndarray, may_replace: bool
+    snapshot: Snapshot | None, ids: np.ndarray, labels: np.ndarray, may_replace: bool
 ) -> np.ndarray:
     """The rows, old or new, whose ids come again later."""
-    rows = snapshot.parts.ids.find(keys, snapshot.rows, snapshot.removed) if snapshot else _NO_ROWS
+    rows = (
+        snapshot.parts.ids.find(labels, snapshot.rows, snapshot.removed) if snapshot else _NO_ROWS
+    )
     known, repeats = np.flatnonzero(rows >= 0), _NO_ROWS
-    if len(keys) > 1:
-        order = np.argsort(keys, kind="stable")
-        repeats = order[:-1][np.diff(keys[order]) == 0]
+    if len(labels) > 1:
+        order = np.argsort(labels, kind="stable")
+        repeats = order[:-1][np.diff(labels[order]) == 0]
     if not len(known) and not len(repeats):
         return _NO_ROWS
     if not may_replace:
@@ -125,12 +124,12 @@ def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -
     model = parts.model
     pool = parts.pool("encoder") if count == 1 else []
     if not pool:
-        entries = model.new_entries(count, np.empty((count, model.detail_words), np.float32))
+        entries = entries_for(model, count, np.empty((count, model.row_code_words), np.float32))
         if count > 1:
             return encode(
-                model.space, model.centres, source, count, entries, threads, "Encoding", first
+                model.space, model.centroids, source, count, entries, threads, "Encoding", first
             )
-        pool.append((new_encoder(model.space, model.centres, source), entries))
+        pool.append((new_encoder(model.space, model.centroids, source), entries))
     encoder, entries = pool[0]  # there is one writer at a time
     encode_rows.run(encoder, source, first, 0, 1, entries)
     return entries
@@ -167,45 +166,45 @@ def added(
     rows, next_id = (snapshot.rows, snapshot.next_id) if snapshot else (0, 0)
     if rows + count > checks.MAX_COUNT:
         checks.check_count("the number of vectors", rows + count, 0, checks.MAX_COUNT)
-    names, keys = snapshot.parts.ids.names if snapshot else None, ids
+    names, labels = snapshot.parts.ids.names if snapshot else None, ids
     if ids.dtype == object:
         names = names or Names.of([])
         names.learn(ids)
-        keys = names.keys(ids)
+        labels = names.labels(ids)
     else:
         next_id = max(next_id, int(ids[0] if count == 1 else ids.max()) + 1)
-    displaced = _NO_ROWS if are_fresh else _displaced_rows(snapshot, ids, keys, may_replace)
+    displaced = _NO_ROWS if are_fresh else _displaced_rows(snapshot, ids, labels, may_replace)
     store = (
         snapshot.parts.store if snapshot else empty_store(matrix.shape[1], checks.is_sparse(matrix))
     )
     first = rows if settings.store else 0  # store=None holds rows only to encode them
     store = store.appended(first, matrix, dtype, threads)
     if base is None or not rows:
-        new_ids, earlier = Ids.of(keys.copy(), names), base.parts if base else None
+        new_ids, earlier = Ids.of(labels.copy(), names), base.parts if base else None
         return _first_build(settings, store, new_ids, count, displaced, next_id, earlier, threads)
 
     parts = base.parts
     base.spoiled = True
     all_ids = parts.ids.with_room(rows, rows + count)
-    all_ids.keys[rows : rows + count] = keys
+    all_ids.labels[rows : rows + count] = labels
     removed = _mark_removed(all_ids, displaced, base.removed)
     if all_ids is not parts.ids or (settings.store and store is not parts.store):
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
-    snapshot = Snapshot(parts, rows + count, removed, next_id, base.wear)
-    if settings.store and wear.is_outgrown(snapshot, count):
+    snapshot = Snapshot(parts, rows + count, removed, next_id, base.upkeep)
+    if settings.store and upkeep.is_outgrown(snapshot, count):
         return _rebuilt(snapshot, threads)
-    if wear.needs_more_dimensions(parts, snapshot.count):
+    if upkeep.needs_more_dimensions(parts, snapshot.count):
         return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
 
     entries = _encoded(parts, store.rows, first, count, threads)
-    cell_lists, details = lists.appended(parts.lists, entries, rows, count), parts.details
-    if details.shape[1]:
-        details = with_room(details, rows, rows + count)
-        new = entries.fine.factors if parts.model.refines else entries.points
-        details[rows : rows + count] = new.reshape(count, -1)
-    if cell_lists is not parts.lists or details is not parts.details:
-        snapshot.parts = replace(parts, lists=cell_lists, details=details)
-    snapshot.wear = wear.after_adding(base, entries, count, displaced)
+    inverted, row_codes = lists.appended(parts.lists, entries, rows, count), parts.row_codes
+    if row_codes.shape[1]:
+        row_codes = with_room(row_codes, rows, rows + count)
+        new = entries.fine.factors if parts.model.has_fine_codes else entries.points
+        row_codes[rows : rows + count] = new.reshape(count, -1)
+    if inverted is not parts.lists or row_codes is not parts.row_codes:
+        snapshot.parts = replace(parts, lists=inverted, row_codes=row_codes)
+    snapshot.upkeep = upkeep.after_adding(base, entries, count, displaced)
     return _kept_up(snapshot, count + len(displaced), threads)
 
 
@@ -213,7 +212,7 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
     base, rows = _writable(snapshot), np.unique(rows)
     base.spoiled = True
     count = _mark_removed(base.parts.ids, rows, base.removed)
-    after = Snapshot(base.parts, base.rows, count, base.next_id, wear.after_removing(base, rows))
+    after = Snapshot(base.parts, base.rows, count, base.next_id, upkeep.after_removing(base, rows))
     return _kept_up(after, len(rows), threads)
 
 
@@ -227,7 +226,9 @@ def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:
     parts = snapshot.parts
     if parts.is_outdated and parts.settings.metric == "ip" and snapshot.count:
         sample = draw_sample(parts.store, snapshot.present(), np.random.default_rng(0), threads)
-        if parts.lists.lifts.max() > LONG**2 or has_flat_axes(parts.model, parts.store, sample):
+        if parts.lists.norm_terms.max() > LONG**2 or has_flat_axes(
+            parts.model, parts.store, sample
+        ):
             return _rebuilt(_writable(snapshot), threads)
     after = building.calibrated(snapshot, threads)
     after.spoiled = snapshot.spoiled

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jlann.engine.state import lists
-from jlann.engine.state.model import OUTLIER
 from jlann.engine.state.settings import SMALL
-from jlann.engine.state.snapshot import Parts, Snapshot, Wear
-from jlann.kernels.encode.entries import ENTRY_LIFT, FACTORS, RESIDUAL, Entries
+from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
+from jlann.engine.write.fitting import OUTLIER
+from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
 from jlann.kernels.encode.lists import Lists
 
 _GROWTH = 2  # the cells are refitted when the count moves by this factor
@@ -16,38 +16,40 @@ _WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
 _LONGEST = 20  # so many vectors are taken to be the usual answers under ip
 
 
-def _crowding(cell_lists: Lists) -> float:
+def _crowding(inverted: Lists) -> float:
     """How much fuller the average entry's cell is than the average cell."""
-    sizes = lists.list_sizes(cell_lists).astype(np.float64)
+    sizes = lists.list_sizes(inverted).astype(np.float64)
     return float((sizes**2).mean() / max(sizes.mean() ** 2, 1e-30))
 
 
-def fresh(entries: Entries, count: int, cell_lists: Lists) -> Wear:
-    lifts = np.sort(entries.factors[ENTRY_LIFT :: FACTORS * entries.copies])
-    return Wear(_crowding(cell_lists), long_lift=max(float(lifts[-min(_LONGEST, count)]), 0.0))
+def fresh(entries: Entries, count: int, inverted: Lists) -> Upkeep:
+    norm_terms = np.sort(entries.factors[ENTRY_NORM_TERM :: FACTORS * entries.copies])
+    return Upkeep(
+        _crowding(inverted), long_norm_term=max(float(norm_terms[-min(_LONGEST, count)]), 0.0)
+    )
 
 
-def after_adding(base: Snapshot, entries: Entries, count: int, displaced: np.ndarray) -> Wear:
-    wear, step = base.wear, FACTORS * entries.copies
+def after_adding(base: Snapshot, entries: Entries, count: int, displaced: np.ndarray) -> Upkeep:
+    upkeep, step = base.upkeep, FACTORS * entries.copies
     unit, most = base.parts.model.residual + 1e-30, OUTLIER
     if count == 1:
         excess = min(float(entries.factors[RESIDUAL]) / unit, most)
     else:
         excess = float(np.minimum(entries.factors[RESIDUAL::step] / np.float64(unit), most).sum())
     # Ordinary rows wear the sum back down, so that only a run of strange ones builds it up.
-    drift = max(0.0, wear.drift + excess - 1.1 * count)
-    upset = wear.upset
-    if wear.long_lift:
+    drift = max(0.0, upkeep.drift + excess - 1.1 * count)
+    long_excess = upkeep.long_excess
+    if upkeep.long_norm_term:
         # Under ip, even one vector longer than the rest can be an answer to most queries.
-        lifts = entries.factors[ENTRY_LIFT::step].astype(np.float64)
-        if (lifts[0] if count == 1 else lifts.max()) > 1.05 * wear.long_lift:
-            upset += float(np.clip(lifts / wear.long_lift - 1.05, 0, 1).sum())
-    changes = wear.added + count, wear.changed + count + len(displaced)
-    return Wear(wear.crowding, drift, wear.long_lift, upset, *changes)
+        norm_terms = entries.factors[ENTRY_NORM_TERM::step].astype(np.float64)
+        if (norm_terms[0] if count == 1 else norm_terms.max()) > 1.05 * upkeep.long_norm_term:
+            long_excess += float(np.clip(norm_terms / upkeep.long_norm_term - 1.05, 0, 1).sum())
+    changes = upkeep.added + count, upkeep.changed + count + len(displaced)
+    return Upkeep(upkeep.crowding, drift, upkeep.long_norm_term, long_excess, *changes)
 
 
-def after_removing(base: Snapshot, rows: np.ndarray) -> Wear:
-    return base.wear._replace(changed=base.wear.changed + len(rows))
+def after_removing(base: Snapshot, rows: np.ndarray) -> Upkeep:
+    return base.upkeep._replace(changed=base.upkeep.changed + len(rows))
 
 
 def is_wasteful(snapshot: Snapshot) -> bool:
@@ -56,8 +58,8 @@ def is_wasteful(snapshot: Snapshot) -> bool:
 
 def is_turned_over(snapshot: Snapshot) -> bool:
     """Whether most of the vectors that were fitted to have gone."""
-    wear, count = snapshot.wear, snapshot.count
-    return _GROWTH * count < snapshot.parts.model.fitted or wear.added > 2 * count
+    upkeep, count = snapshot.upkeep, snapshot.count
+    return _GROWTH * count < snapshot.parts.model.fitted or upkeep.added > 2 * count
 
 
 def is_outgrown(snapshot: Snapshot, batch: int) -> bool:
@@ -75,12 +77,12 @@ def needs_more_dimensions(parts: Parts, count: int) -> bool:
     return (parts.settings.wanted_components(count) or 0) > size
 
 
-def is_worn(snapshot: Snapshot, batch: int) -> bool:
-    wear, count = snapshot.wear, snapshot.count
+def has_drifted(snapshot: Snapshot, batch: int) -> bool:
+    upkeep, count = snapshot.upkeep, snapshot.count
     if count <= SMALL:
         return False
     # Counting the cells' sizes takes a while, so do it once for each hundredth that changes.
     step = snapshot.parts.model.fitted // 100 + 16
-    is_due = wear.changed // step != (wear.changed - batch) // step
-    is_crowded = is_due and _crowding(snapshot.parts.lists) > _CROWDING * wear.crowding
-    return is_crowded or wear.drift > _DRIFT * count or wear.upset >= 1
+    is_due = upkeep.changed // step != (upkeep.changed - batch) // step
+    is_crowded = is_due and _crowding(snapshot.parts.lists) > _CROWDING * upkeep.crowding
+    return is_crowded or upkeep.drift > _DRIFT * count or upkeep.long_excess >= 1

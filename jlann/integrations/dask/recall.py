@@ -19,7 +19,6 @@ from jlann.integrations.dask.shards import open_shard
 SAMPLE_SIZE = 1000
 DEPTHS = (1, 10, 100)
 TARGETS = (0.1, 0.5, 0.8, 0.9, 0.95, 0.99)
-_DEFAULT_RECALL = 0.95  # that of Index.search
 _TRUTH_DELTA = 1e-4
 _FAN_IN = 8
 
@@ -43,11 +42,11 @@ def _nearest(*trials: Trials) -> Trials:
 
 
 def _missed(truth: np.ndarray, found: np.ndarray) -> float:
-    """The share of true neighbours missed, raised by its standard error. Ties count as found."""
+    """The share of true neighbours missed, raised by two standard errors. Ties count as found."""
     truth = truth[:, : found.shape[1]]
     missed, wanted = count_missed(truth, found), np.isfinite(truth)
     error = math.sqrt(len(missed) * missed.var() + 1)
-    return min(1.0, float(missed.sum() + error) / max(int(wanted.sum()), 1))
+    return min(1.0, float(missed.sum() + 2 * error) / max(int(wanted.sum()), 1))
 
 
 def _score(trials: Trials) -> list[list[float]]:
@@ -66,9 +65,8 @@ def measure_misses(folder: Path, names: list[Any], queries: Any, threads: int | 
     return task(_score, trials[0])
 
 
-def shard_target(misses: list[list[float]], k: int, recall: float | None) -> dict[str, Any]:
+def shard_target(misses: list[list[float]], k: int, recall: float) -> dict[str, Any]:
     """The options that give the whole a recall."""
-    recall = float(recall or _DEFAULT_RECALL)
     allowed = 1 - recall
     place = np.interp(k, DEPTHS, range(len(DEPTHS)))
     measured = np.maximum(misses[math.floor(place)], misses[math.ceil(place)])

@@ -1,7 +1,6 @@
 """Puts queries to every shard, and merges the answers."""
 
 import uuid
-from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann.checks import Matrix, is_sparse
+from jlann.engine.search.request import is_for_each_query
 from jlann.integrations.dask.cluster import share_out
 from jlann.integrations.dask.shards import MappedShards
 from jlann.progress import report
@@ -70,26 +70,6 @@ def _search_cluster(
             future.release()
 
 
-def _is_collection(ids: Any) -> bool:
-    is_text = isinstance(ids, str | bytes)
-    return isinstance(ids, Iterable) and not is_text and getattr(ids, "ndim", 1) > 0
-
-
-def _is_for_each_query(ids: Any) -> bool:
-    return _is_collection(ids) and (
-        getattr(ids, "ndim", 1) == 2 or _is_collection(next(iter(ids), None))
-    )
-
-
-def reusable(ids: Any) -> Any:
-    """A filter that every shard can read. An iterator would be spent on the first."""
-    if not _is_collection(ids) or isinstance(ids, range):
-        return ids
-    ids = np.asarray(ids) if hasattr(ids, "__array__") else list(ids)
-    is_ragged = _is_for_each_query(ids) and getattr(ids, "ndim", 1) == 1
-    return list(map(reusable, ids)) if is_ragged else ids
-
-
 def search(
     client: Any,
     mapped: MappedShards,
@@ -99,7 +79,7 @@ def search(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Answer 2-D queries a block at a time, which bounds memory and what a lost worker costs."""
     count = queries.shape[0]
-    by_query = [name for name in _FILTERS if _is_for_each_query(options[name])]
+    by_query = [name for name in _FILTERS if is_for_each_query(options[name])]
     for name in by_query:
         if (given := len(options[name])) != count:
             raise ValueError(f"{name} has {given} collections of ids for {count} queries")

@@ -11,6 +11,7 @@ import numpy as np
 
 import jlann
 from jlann import checks
+from jlann.engine.search.request import Request, check_request
 from jlann.integrations.dask import building, searching
 from jlann.integrations.dask.cluster import check_client, compute, task
 from jlann.integrations.dask.manifest import Manifest, manifest_bytes, parse_manifest
@@ -22,7 +23,7 @@ class _Build(NamedTuple):
     text: bytes
     manifest: Manifest
     paths: dict[int, Path]
-    target: Callable[[int, float | None], dict[str, Any]] | None  # from k and recall
+    target: Callable[[int, float], dict[str, Any]] | None  # from k and recall
 
 
 def _verify(*, path: Path) -> None:
@@ -42,7 +43,7 @@ class ShardedIndex:
     def __init__(self, folder: str | os.PathLike[str], client: Any = None) -> None:
         check_client(client)
         self._folder, self._client = Path(folder).absolute(), client
-        self._mapped, self._checker = MappedShards(), jlann.Index()
+        self._mapped = MappedShards()
         self._last: _Build | None = None
         self._current()
 
@@ -125,28 +126,22 @@ class ShardedIndex:
 
         `probes` and an integer `rerank` count for each shard, and `threads` for each worker.
         """
-        options: dict[str, Any] = {"recall": recall, "delta": delta, "probes": probes}
-        options |= {"rerank": True if rerank is np.True_ else rerank, "threads": threads}
-        self._checker.search([], k, **options)  # an empty index refuses what any would
-        options |= {"only": searching.reusable(only), "exclude": searching.reusable(exclude)}
+        request = check_request(k, recall, delta, probes, rerank, only, exclude, threads).reusable()
         while True:
             build = self._current()
             try:
-                return self._search(build, queries, int(k), options)
+                return self._search(build, queries, request)
             except FileNotFoundError:
                 if self._current().text == build.text:  # else a new build took the shard away
                     raise
 
-    def _search(
-        self, build: _Build, queries: Any, k: int, options: dict[str, Any]
-    ) -> "jlann.Neighbors":
+    def _search(self, build: _Build, queries: Any, request: Request) -> "jlann.Neighbors":
         facts = build.manifest.facts
         matrix, single = checks.as_matrix(queries, "queries", facts["dim"])
         matrix = checks.as_floats(matrix, "queries")
-        has_target = options["delta"] is None and options["probes"] is None
-        if build.target and has_target and options["rerank"] is True:
-            options = options | build.target(k, options["recall"])
-        options = options | {"k": min(k, facts["count"])}
+        options = request.options() | {"k": min(request.k, facts["count"])}
+        if build.target and request.aims_at_recall and request.rerank is True:
+            options |= build.target(request.k, request.target)
         # Products that overflow or vanish could not be merged.
         matrix, powers = checks.near_unit(matrix) if facts["metric"] == "ip" else (matrix, None)
         ids, distances = searching.search(self._client, self._mapped, build.paths, matrix, options)

@@ -1,4 +1,4 @@
-"""Fine codes: four bits a dimension for each row, about its home centre.
+"""Fine codes: four bits a dimension for each row, about its primary centroid.
 
 One is an eighth of a float32 original, and errs a seventh as much as a 1-bit code. So it settles
 most candidates, and little more than k originals need to be read.
@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes.rabitq import ERROR, OFFSET, SCALE, encode, lift_error
+from jlann.kernels.codes.rabitq import ERROR, OFFSET, SCALE, encode, norm_term_error
 from jlann.kernels.machine.dots import Rounded, dot_nibbles
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.jit import inline
@@ -16,7 +16,7 @@ from jlann.kernels.machine.lanes import prefetch
 from jlann.kernels.machine.structs import F32, I32, U8, Struct
 
 _BITS = 4
-_HOME, _WORDS = 3, 4  # a row's code is followed by its three factors and its home cell
+_PRIMARY, _WORDS = 3, 4  # a row's code is followed by its three factors and its primary cell
 _DEVIATIONS = 2.7  # that a bound allows for; the neighbours lost are under one in 10,000
 
 
@@ -45,19 +45,25 @@ def _factors_at(fine: FineCodes, row: int) -> int:
 
 @inline
 def encode_fine(
-    fine: FineCodes, row: int, residual: F32, centre: F32, home: int, lift: float, levels: U8
+    fine: FineCodes,
+    row: int,
+    residual: F32,
+    centroid: F32,
+    primary: int,
+    norm_term: float,
+    levels: U8,
 ) -> None:
     at, factors = _factors_at(fine, row), fine.factors
     offset, factors[at + SCALE], factors[at + ERROR] = encode(
-        residual, centre, _BITS, levels, fine.codes[4 * row * fine.stride : 4 * at]
+        residual, centroid, _BITS, levels, fine.codes[4 * row * fine.stride : 4 * at]
     )
-    factors[at + OFFSET], fine.cells[at + _HOME] = offset - lift, home
-    factors[at + ERROR] += lift_error(lift, len(residual))
+    factors[at + OFFSET], fine.cells[at + _PRIMARY] = offset - norm_term, primary
+    factors[at + ERROR] += norm_term_error(norm_term, len(residual))
 
 
 @inline
 def touch_fine(fine: FineCodes, row: int) -> None:
-    prefetch(fine.cells, _factors_at(fine, row) + _HOME)
+    prefetch(fine.cells, _factors_at(fine, row) + _PRIMARY)
 
 
 @inline
@@ -67,8 +73,8 @@ def prefetch_fine(fine: FineCodes, row: int) -> None:
 
 
 @inline
-def home_of(fine: FineCodes, row: int) -> int:
-    return fine.cells[_factors_at(fine, row) + _HOME]
+def primary_of(fine: FineCodes, row: int) -> int:
+    return fine.cells[_factors_at(fine, row) + _PRIMARY]
 
 
 @inline
@@ -81,9 +87,9 @@ def fine_dot(fine: FineCodes, row: int, query: Rounded, upcoming: int) -> float:
 
 @inline
 def estimate_fine(
-    fine: FineCodes, row: int, dot: float, gap: float, width: int
+    fine: FineCodes, row: int, dot: float, coarse: float, width: int
 ) -> tuple[float, float]:
-    """A row's key and how far that may be off, given the squared `gap` to its home centre."""
+    """A row's key and how far that may be off, given the squared `gap` to its primary centroid."""
     at, factors = _factors_at(fine, row), fine.factors
-    key = gap + factors[at + OFFSET] + factors[at + SCALE] * dot
-    return key, 2 * _DEVIATIONS * factors[at + ERROR] * math.sqrt(gap / width)
+    key = coarse + factors[at + OFFSET] + factors[at + SCALE] * dot
+    return key, 2 * _DEVIATIONS * factors[at + ERROR] * math.sqrt(coarse / width)

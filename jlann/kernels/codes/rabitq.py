@@ -1,8 +1,8 @@
 """Low-bit codes, and the estimates that they give (RaBitQ: Gao and Long, 2024).
 
-A point with residual r from its centre c keeps a code y, and s = ‖r‖² / ⟨y, r⟩. Then
+A point with residual r from its centroid c keeps a code y, and s = ‖r‖² / ⟨y, r⟩. Then
 
-    key ≈ ‖q − c‖² + offset + scale · ⟨y, q⟩,   offset = ‖r‖² + 2s⟨y, c⟩ − lift,   scale = −2s
+    key ≈ ‖q − c‖² + offset + scale · ⟨y, q⟩,   offset = ‖r‖² + 2s⟨y, c⟩ − norm term,   scale = −2s
 
 and the key is off by 2⟨sy − r, q − c⟩, where sy − r has length `error` and a random direction.
 """
@@ -16,21 +16,25 @@ from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import (
     LANES,
     Lanes,
+    broadcast,
     load,
     lowest,
     maximum,
     minimum,
     prefetch,
-    spread,
     store,
     total,
 )
+from jlann.kernels.machine.selection import aligned
 from jlann.kernels.machine.structs import F32, I8, I32, U8, Struct
 
-# The lines that follow a block's codes. Only a lossy projection needs the lift on its own.
-OFFSET, SCALE, ERROR, ROW, LIFT = range(5)
+# The lines that follow a block's codes. Only a lossy projection needs the norm term on its own.
+OFFSET, SCALE, ERROR, ROW, NORM_TERM = range(5)
 _BYTE_STEP = 0.031
-_CANCELLING, _LONG_LIFT = 1e-5, 4.0  # about a hundred float32 steps; shorter ones have the slack
+_CANCELLING, _LONG_NORM_TERM = (
+    1e-5,
+    4.0,
+)  # about a hundred float32 steps; shorter ones have the slack
 
 
 class Blocks(Struct):
@@ -70,22 +74,16 @@ def new_tables(width: int, bits: int) -> Tables:
     )
 
 
-def aligned(size: int) -> U8:
-    """Zero bytes that start on a cache line."""
-    memory = np.zeros(size + LINE, np.uint8)
-    return memory[-memory.ctypes.data % LINE :][:size]
-
-
 @inner
 def encode(
-    residual: F32, centre: F32, bits: int, levels: U8, code: U8
+    residual: F32, centroid: F32, bits: int, levels: U8, code: U8
 ) -> tuple[float, float, float]:
-    """Write a residual's code, and return its offset (before the lift), scale and error.
+    """Write a residual's code, and return its offset (before the norm term), scale and error.
 
     Below 8 bits, field i of byte j holds dimension `i * len(code) + j`.
     """
     width, top = len(residual), (1 << bits) - 1
-    squares = spread(0.0)
+    squares = broadcast(0.0)
     for at in range(0, width, LANES):
         squares = squares + load(residual, at) * load(residual, at)
     square = total(squares)
@@ -96,13 +94,15 @@ def encode(
     # The steps that round a normal variable best (Max, 1960), in standard deviations.
     step = _BYTE_STEP if bits == 8 else 0.335 if bits == 4 else 0.996
     gain = 1.0 / (step * math.sqrt(square / width))
-    along = centred = lengths = spread(0.0)
+    along = centred = lengths = broadcast(0.0)
     for at in range(0, width, LANES):
         r = load(residual, at)
-        store(levels, at, minimum(maximum(r * gain + (top + 1) / 2, spread(0.0)), spread(top)))
+        store(
+            levels, at, minimum(maximum(r * gain + (top + 1) / 2, broadcast(0.0)), broadcast(top))
+        )
         y = load(levels, at) * 2.0 - top
         along = along + y * r
-        centred = centred + y * load(centre, at)
+        centred = centred + y * load(centroid, at)
         lengths = lengths + y * y
     size = len(code)
     for at in range(size):
@@ -117,14 +117,14 @@ def encode(
 
 
 @inline
-def lift_error(lift: float, width: int) -> float:
+def norm_term_error(norm_term: float, width: int) -> float:
     """What to add to an error, since the offset of a very long vector cancels in float32."""
-    return _CANCELLING * max(lift - _LONG_LIFT, 0.0) * math.sqrt(width)
+    return _CANCELLING * max(norm_term - _LONG_NORM_TERM, 0.0) * math.sqrt(width)
 
 
 @inline
 def _largest(values: F32, count: int) -> float:
-    peaks = spread(0.0)
+    peaks = broadcast(0.0)
     for at in range(0, count - LANES + 1, LANES):
         peaks = minimum(peaks, minimum(load(values, at), 0.0 - load(values, at)))
     peak = -lowest(peaks)
@@ -138,14 +138,14 @@ def fill_tables(point: F32, tables: Tables) -> None:
     width, bits = len(point), tables.bits
     if bits == 8:
         weights, step = tables.weights, _largest(point, width) / 63
-        sums = lost = spread(0.0)
+        sums = lost = broadcast(0.0)
         for at in range(0, width, LANES):
             store(weights, at, load(point, at) * (1.0 / step) + 63.5)
             rounded = load(weights, at) - 63.0
             store(weights, at, rounded)
             sums = sums + rounded
-            gap = load(point, at) - rounded * step
-            lost = lost + gap * gap
+            difference = load(point, at) - rounded * step
+            lost = lost + difference * difference
         tables.base, tables.step = -255 * step * total(sums), 2 * step
         # By Cauchy and Schwarz, since |y| is at most 2|r| / step + 1 in each dimension.
         tables.rounding = (2 / _BYTE_STEP + 1) * math.sqrt(width * total(lost))
@@ -161,7 +161,7 @@ def fill_tables(point: F32, tables: Tables) -> None:
             nibbles[at] += abs(part[at])
     middle = min(63, 65535 // size)  # so that the scan's 16-bit sums cannot overflow
     step = _largest(peaks, 2 * size) * ((1 << bits) - 1) / middle
-    gain = spread(1.0 / step)
+    gain = broadcast(1.0 / step)
     for half in range(2):
         part = point[half * fields * size :]
         for byte in range(size):
@@ -198,11 +198,11 @@ def estimate(blocks: Blocks, block: int, tables: Tables, upcoming: int) -> Lanes
 
 
 @inline
-def margin(blocks: Blocks, block: int, reach: float, rounding: float) -> Lanes:
-    """How far the estimates may be off: `reach` times each error, and the tables' rounding."""
+def margin(blocks: Blocks, block: int, error_share: float, rounding: float) -> Lanes:
+    """How far the estimates may be off: a share of each error, and the tables' rounding."""
     at = factor_at(blocks, block, OFFSET)
     errors, scales = (
         load(blocks.factors, at + ERROR * LANES),
         load(blocks.factors, at + SCALE * LANES),
     )
-    return errors * reach - scales * rounding
+    return errors * error_share - scales * rounding

@@ -3,26 +3,26 @@
 import numpy as np
 
 from jlann.kernels.codes.centroids import (
-    Centres,
+    Centroids,
     Router,
-    centre_dot,
-    centre_gap,
-    guess_gaps,
-    load_centre,
-    pick_smallest,
+    centroid_dot,
+    coarse_distance,
+    estimate_coarse,
+    load_centroid,
 )
 from jlann.kernels.codes.fine import FineCodes, encode_fine
-from jlann.kernels.codes.rabitq import encode, lift_error
+from jlann.kernels.codes.rabitq import encode, norm_term_error
 from jlann.kernels.machine.dots import Rounded, round_point
 from jlann.kernels.machine.jit import Kernel, inner
-from jlann.kernels.machine.lanes import LANES, load, spread, store, total
+from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
+from jlann.kernels.machine.selection import pick_smallest
 from jlann.kernels.machine.structs import F32, F64, I32, I64, U8, Struct
 from jlann.kernels.vectors.project import scramble
 from jlann.kernels.vectors.rows import SPARSE, Rows, Vector, take_row
-from jlann.kernels.vectors.space import Space, place
+from jlann.kernels.vectors.space import Space, transform
 
-FACTORS = 5  # of an entry: offset, scale, error, squared residual, lift
-RESIDUAL, ENTRY_LIFT = 3, 4
+FACTORS = 5  # of an entry: offset, scale, error, squared residual, norm term
+RESIDUAL, ENTRY_NORM_TERM = 3, 4
 _ALIGNMENT_COST = 1.5
 
 
@@ -31,8 +31,8 @@ class Entries(Struct):
 
     picks: I32  # the rows, unless they are consecutive
     bits: int
-    copies: int  # cells for each row; the first is its nearest, its home
-    points: F32  # each followed by its lift
+    copies: int  # cells for each row; the first is its nearest, its primary cell
+    points: F32  # each followed by its norm term
     cells: I32
     codes: U8
     factors: F32
@@ -43,11 +43,11 @@ class Encoder(Struct):
     """One thread's room for encoding."""
 
     space: Space
-    centres: Centres
+    centroids: Centroids
     router: Router
     near: I32
     costs: F32
-    centre: F32
+    centroid: F32
     residual: F32
     rounded: Rounded
     levels: U8
@@ -55,19 +55,19 @@ class Encoder(Struct):
 
 @inner
 def _find_near(encoder: Encoder, wanted: int) -> int:
-    """List nearby cells with their squared distances, until no guess beats the nearest."""
-    centres, router, near, costs = encoder.centres, encoder.router, encoder.near, encoder.costs
-    guess_gaps(centres, router, 1.0)
+    """List nearby cells with their squared distances, until no estimate beats the nearest."""
+    centroids, router, near, costs = encoder.centroids, encoder.router, encoder.near, encoder.costs
+    estimate_coarse(centroids, router, 1.0)
     count, best = 0, np.inf
     while True:
-        found = pick_smallest(router.guesses, centres.count, wanted, best, router.picks)
+        found = pick_smallest(router.estimates, centroids.count, wanted, best, router.picks)
         if found == 0:
             return count
         for at in range(found):
             cell = np.int64(router.picks.places[at])
-            router.guesses[cell] = np.inf
+            router.estimates[cell] = np.inf
             upcoming = router.picks.places[min(at + 2, found - 1)]
-            near[count], costs[count] = cell, centre_gap(centres, cell, router, upcoming)
+            near[count], costs[count] = cell, coarse_distance(centroids, cell, router, upcoming)
             best = min(best, costs[count])
             count += 1
 
@@ -79,13 +79,13 @@ def _charge_alignment(encoder: Encoder, count: int) -> None:
     A query that is served badly by one residual is then served well by the next. This is the
     rule of SOAR (Sun, Simcha, Dopson, Guo and Kumar, 2023).
     """
-    point, residual, dots = encoder.router.point, encoder.rounded, spread(0.0)
+    point, residual, dots = encoder.router.point, encoder.rounded, broadcast(0.0)
     round_point(encoder.residual, residual)
     for at in range(0, len(point), LANES):
         dots = dots + load(point, at) * load(encoder.residual, at)
     for at in range(count):
         cell = np.int64(encoder.near[at])
-        along = total(dots) - centre_dot(encoder.centres, cell, residual, cell)
+        along = total(dots) - centroid_dot(encoder.centroids, cell, residual, cell)
         encoder.costs[at] += _ALIGNMENT_COST * along**2 / max(residual.square, 1e-30)
 
 
@@ -99,12 +99,12 @@ def encode_rows(
     size = width * out.bits // 8
     for item in range(start, stop):
         take_row(rows, out.picks[item] if len(out.picks) else first + item, router.vector)
-        place(space, rows, router.vector, False, router.placing)
-        lift = router.placing.lift
+        transform(space, rows, router.vector, False, router.transformed)
+        norm_term = router.transformed.norm_term
         if len(out.points):
             for at in range(0, width, LANES):
                 store(out.points, item * (width + 1) + at, load(point, at))
-            out.points[item * (width + 1) + width] = lift
+            out.points[item * (width + 1) + width] = norm_term
         count = _find_near(encoder, 4 if out.copies == 1 else 12) if out.copies else 0
         for copy in range(out.copies):
             entry, best = item * out.copies + copy, 0
@@ -113,27 +113,27 @@ def encode_rows(
             # Only a damaged mapped row, with NaN in it, can be near no cell.
             out.cells[entry] = cell = np.int64(encoder.near[best]) if count else 0
             costs[best] = np.inf
-            squares = spread(0.0)
+            squares = broadcast(0.0)
             for at in range(0, width, LANES):
-                centre = load_centre(encoder.centres, cell, width, at)
-                residual = load(point, at) - centre
-                store(encoder.centre, at, centre)
+                centroid = load_centroid(encoder.centroids, cell, width, at)
+                residual = load(point, at) - centroid
+                store(encoder.centroid, at, centroid)
                 store(encoder.residual, at, residual)
                 squares = squares + residual * residual
-            if copy + 1 < out.copies and len(encoder.centres.levels):
+            if copy + 1 < out.copies and len(encoder.centroids.levels):
                 _charge_alignment(encoder, count)
             if copy == 0 and out.fine.stride:
                 residuals, levels = encoder.residual, encoder.levels
-                encode_fine(out.fine, item, residuals, encoder.centre, cell, lift, levels)
+                encode_fine(out.fine, item, residuals, encoder.centroid, cell, norm_term, levels)
             factors = out.factors[entry * FACTORS :]
-            factors[RESIDUAL], factors[ENTRY_LIFT] = total(squares), lift
+            factors[RESIDUAL], factors[ENTRY_NORM_TERM] = total(squares), norm_term
             if size:
                 code = out.codes[entry * size : (entry + 1) * size]
                 offset, factors[1], factors[2] = encode(
-                    encoder.residual, encoder.centre, out.bits, encoder.levels, code
+                    encoder.residual, encoder.centroid, out.bits, encoder.levels, code
                 )
-                factors[0] = offset - lift
-                factors[2] += lift_error(lift, width)
+                factors[0] = offset - norm_term
+                factors[2] += norm_term_error(norm_term, width)
 
 
 @Kernel
@@ -146,7 +146,7 @@ def add_to_sums(points: F32, cells: I32, stride: int, sums: F32, low: int, high:
 
 
 @Kernel
-def survey(rows: Rows, picks: I32, vector: Vector, squares: F64, prints: I64) -> None:
+def measure_rows(rows: Rows, picks: I32, vector: Vector, squares: F64, hashes: I64) -> None:
     """Each picked row's squared length, and a hash that its copies share."""
     for item in range(len(picks)):
         take_row(rows, picks[item], vector)
@@ -157,5 +157,7 @@ def survey(rows: Rows, picks: I32, vector: Vector, squares: F64, prints: I64) ->
                 weighted += rows.floats[at] * (rows.columns[at] + 1.5) ** 0.5
         else:
             for at in range(len(values)):
-                weighted += values[at] * np.float64(np.int32(at * at * 2654435761 + at + 1))
-        prints[item] = scramble(np.float64(weighted + vector.square).view(np.int64)) >> np.uint64(1)
+                weighted += values[at] * np.float64(
+                    np.int32(np.int64(at * at * 2654435761 + at + 1))
+                )
+        hashes[item] = scramble(np.float64(weighted + vector.square).view(np.int64)) >> np.uint64(1)

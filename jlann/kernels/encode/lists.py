@@ -7,8 +7,8 @@ pool, and its old blocks stay as they were.
 
 import numpy as np
 
-from jlann.kernels.codes.rabitq import ERROR, LIFT, OFFSET, ROW, Blocks, factor_at
-from jlann.kernels.encode.entries import ENTRY_LIFT, FACTORS, RESIDUAL, Entries
+from jlann.kernels.codes.rabitq import ERROR, NORM_TERM, OFFSET, ROW, Blocks, factor_at
+from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.jit import Kernel, inline
 from jlann.kernels.machine.lanes import LANES, publish
@@ -20,9 +20,9 @@ SIZE_MASK = 2**32 - 1
 class Lists(Struct):
     blocks: Blocks
     spans: I64  # first block << 32 | entries
-    homes: I64  # how many entries reach past the last one that has its home here
-    radii: F32  # squared, over the entries at home
-    lifts: F32  # the largest among them
+    primaries: I64  # how many entries reach past the last one whose primary cell this is
+    radii: F32  # squared, over the primary entries
+    norm_terms: F32  # the largest among them
     room: I64  # blocks set aside for each list
     used: I64  # one number: blocks set aside in all
 
@@ -39,7 +39,7 @@ def _code_at(blocks: Blocks, place: int, byte: int) -> int:
 def append_entries(
     lists: Lists, entries: Entries, first_row: int, count: int, low: int, high: int
 ) -> int:
-    """Append the entries of `count` rows to cells `low` to `high`, homes first.
+    """Append the entries of `count` rows to cells `low` to `high`, primary ones first.
 
     Returns 0 if the pool fills midway. Threads may share the cells out only if no list has to move.
     """
@@ -69,12 +69,12 @@ def append_entries(
             for line in range(ERROR + 1):
                 blocks.factors[at + line * LANES] = factors[line]
             blocks.rows[at + ROW * LANES] = first_row + item
-            if blocks.stride > blocks.lines + LIFT:
-                blocks.factors[at + LIFT * LANES] = factors[ENTRY_LIFT]
+            if blocks.stride > blocks.lines + NORM_TERM:
+                blocks.factors[at + NORM_TERM * LANES] = factors[ENTRY_NORM_TERM]
             if copy == 0:
-                lists.homes[cell] = length + 1
+                lists.primaries[cell] = length + 1
                 lists.radii[cell] = max(lists.radii[cell], factors[RESIDUAL])
-                lists.lifts[cell] = max(lists.lifts[cell], factors[ENTRY_LIFT])
+                lists.norm_terms[cell] = max(lists.norm_terms[cell], factors[ENTRY_NORM_TERM])
             publish()
             lists.spans[cell] = (start << 32) | (length + 1)
     return 1
@@ -100,6 +100,6 @@ def copy_lists(source: Lists, renumbered: I32, target: Lists) -> None:
                 new.rows[new_at + line * LANES] = old.rows[at + line * LANES]
             new.rows[new_at + ROW * LANES] = renumbered[row]
             length += 1
-            if number < source.homes[cell]:
-                target.homes[cell] = length
+            if number < source.primaries[cell]:
+                target.primaries[cell] = length
         target.spans[cell] += length

@@ -19,11 +19,11 @@ from jlann.kernels.machine.lanes import (
     LONG,
     SHORT,
     Call,
+    broadcast,
     emitted,
     load,
     lowest,
     minimum,
-    spread,
     store,
     total,
 )
@@ -53,14 +53,14 @@ def top_level(width: int) -> int:
 
 @inner
 def round_point(point: F32, out: Rounded) -> None:
-    sums = squares = peaks = spread(0.0)
+    sums = squares = peaks = broadcast(0.0)
     for at in range(0, len(point), LANES):
         values = load(point, at)
         sums, squares = sums + values, squares + values * values
         peaks = minimum(peaks, minimum(values, 0.0 - values))
     out.step = max(-lowest(peaks), 1e-30) / top_level(len(point))
     out.sum, out.square = total(sums), total(squares)
-    gain, levels = spread(1.0 / out.step), out.levels
+    gain, levels = broadcast(1.0 / out.step), out.levels
     for at in range(0, len(point), LANES):
         store(levels, at, load(point, at) * gain + _WRAP)
 

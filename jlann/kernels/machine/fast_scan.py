@@ -172,7 +172,7 @@ def _emit_sum_products(c: Call) -> Any:
             line = _offset(c, LONG(0), loop.index, ways, way)
             c.prefetch(0, _offset(c, c.integer(4), line, LINE, 0))
             four = builder.bitcast(c.read(3, _offset(c, LONG(0), line, 4, 0), 4), INT)
-            weights = builder.bitcast(c.pick(c.spread(four), [0] * _QUADS.count), _BYTES)
+            weights = builder.bitcast(c.pick(c.broadcast(four), [0] * _QUADS.count), _BYTES)
             for part, slot in zip(_PARTS, slots):
                 levels = c.read(0, _offset(c, c.integer(1), line, LINE, part), _REGISTER)
                 _add_products(c, slot, levels, weights)

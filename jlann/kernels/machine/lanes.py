@@ -53,9 +53,9 @@ class Call:
         value, kind = self.values[argument], self.kinds[argument]
         if kind == lanes_type:
             return value
-        return self.spread(self.context.cast(self.builder, value, kind, types.float32))
+        return self.broadcast(self.context.cast(self.builder, value, kind, types.float32))
 
-    def spread(self, value: Any) -> Any:
+    def broadcast(self, value: Any) -> Any:
         single = self.builder.insert_element(ir.VectorType(value.type, 1)(None), value, INT(0))
         return self.pick(single, [0] * LANES)
 
@@ -150,7 +150,7 @@ def load(array: np.ndarray, at: int) -> Lanes:
 
 
 def _emit_load_bits(c: Call) -> Any:
-    shift, mask = (c.spread(c.builder.trunc(c.integer(argument), INT)) for argument in (2, 3))
+    shift, mask = (c.broadcast(c.builder.trunc(c.integer(argument), INT)) for argument in (2, 3))
     bits = c.builder.and_(c.builder.lshr(c.read(0, c.integer(1), LANES), shift), mask)
     return c.builder.sitofp(bits, FLOATS)
 
@@ -176,7 +176,7 @@ def store(array: np.ndarray, at: int, values: Lanes) -> None:
 
 
 @emitted(lanes_type, lambda c: c.lanes(0))
-def spread(value: float) -> Lanes:
+def broadcast(value: float) -> Lanes:
     return np.full(LANES, value, np.float32)
 
 
@@ -224,9 +224,9 @@ def not_above(values: Lanes, limit: float) -> int:
 
 def _emit_butterflies(c: Call) -> Any:
     values, builder = c.lanes(0), c.builder
-    for gap in (1, 2, 4, 8):
-        signs = FLOATS([-1.0 if lane & gap else 1.0 for lane in range(LANES)])
-        partners = c.pick(values, [lane ^ gap for lane in range(LANES)])
+    for stride in (1, 2, 4, 8):
+        signs = FLOATS([-1.0 if lane & stride else 1.0 for lane in range(LANES)])
+        partners = c.pick(values, [lane ^ stride for lane in range(LANES)])
         signed = builder.fmul(values, signs, flags=["contract"])
         values = builder.fadd(signed, partners, flags=["contract"])
     return values

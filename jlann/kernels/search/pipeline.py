@@ -1,181 +1,197 @@
-"""A whole search: place the query, probe the nearest cells, sweep the rest if asked, re-rank."""
+"""A whole search: transform the query, scan the nearest cells or all of them, re-rank."""
 
 import math
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import SLACK, centre_gap, guess_gaps
-from jlann.kernels.codes.rabitq import fill_tables
+from jlann.kernels.codes.centroids import SLACK, coarse_distance, new_router
+from jlann.kernels.codes.rabitq import fill_tables, new_tables
 from jlann.kernels.encode.lists import SIZE_MASK
 from jlann.kernels.machine.jit import Kernel, inline, inner
-from jlann.kernels.machine.lanes import LANES, load, store
-from jlann.kernels.search.candidates import distance_of, offer, rerank_found, settle, write_answer
-from jlann.kernels.search.query import (
-    FINE,
-    ORIGINALS,
-    SPARE,
-    Job,
-    Probe,
-    Stored,
-    forget_seen,
-    is_visible,
-    set_span,
+from jlann.kernels.machine.lanes import LANES
+from jlann.kernels.machine.structs import Struct
+from jlann.kernels.search.best import (
+    ROWS_AHEAD,
+    Best,
+    new_best,
+    offer,
+    rerank_found,
+    start_best,
+    write_answer,
 )
-from jlann.kernels.search.scanning import CELL_COST, enqueue, next_round, scan_queue
-from jlann.kernels.search.shortlist import promote
-from jlann.kernels.vectors.rows import IP, take_row
-from jlann.kernels.vectors.space import place
+from jlann.kernels.search.candidates import new_candidates, promote, rerank, start_candidates
+from jlann.kernels.search.query import FINE, ORIGINALS, IndexView, Job, Query, is_visible, set_span
+from jlann.kernels.search.routing import CELL_COST, Routing, new_routing, next_round, start_routing
+from jlann.kernels.search.scanning import QUEUE, enqueue, new_scanner, scan_queue
+from jlann.kernels.vectors.rows import Rows, take_row
+from jlann.kernels.vectors.space import transform
 
 _TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
 _TILE_ROWS = 16
-_EXPONENT = 0x7FF << 52  # of a float64
+
+
+class Searcher(Struct):
+    """Room for one query's stages. Several, linked by `next`, share a full scan."""
+
+    next: "Searcher"
+    members: int  # this one and those after it
+    routing: Routing  # which leads to the later stages
+    is_finished: bool
+    coarse: float  # of the cell that a full scan is in; negative if it is skipped
+
+
+def new_searcher(
+    index: IndexView, queries: Rows, k: int, after: Searcher | None = None, queue: int = QUEUE
+) -> Searcher:
+    router, bits = new_router(index.space, queries, index.centroids.count), index.lists.blocks.bits
+    candidates = new_candidates(new_best(Query(router=router), k), bool(index.fine.stride))
+    tables = router.tables if bits == 1 else new_tables(index.space.width, bits)
+    routing = new_routing(new_scanner(candidates, tables, queue), index.centroids.count)
+    return Searcher(next=after, members=1 + (after.members if after else 0), routing=routing)
 
 
 @inner
-def begin(probe: Probe) -> None:
-    """Place a query whose row has been taken."""
-    stored, job, router = probe.stored, probe.job, probe.router
-    placing = router.placing
-    place(stored.space, job.queries, router.vector, True, placing)
-    probe.key_shift, probe.key_gain, probe.scale = placing.key_shift, placing.key_gain, 1.0
-    if stored.space.metric == IP and probe.key_gain > 0.0:
-        power = np.float64(probe.key_gain).view(np.int64) & _EXPONENT
-        probe.scale = np.int64(power).view(np.float64)
-    probe.limit = probe.key_shift + probe.key_gain * job.radius if job.radius < np.inf else np.inf
-    probe.k, probe.ranks_by, probe.worst = job.depth or job.k, job.plan.ranks_by, job.radius
-    probe.found = probe.pending = probe.measured = probe.nearest = probe.queued = 0
-    probe.scanned, probe.is_last_round, probe.needs_sweep = 0, False, job.plan.sweep
-    probe.shortlisted, probe.work, probe.best_score = 0, 0, np.inf
-    forget_seen(probe)
-    probe.in_bulk, room = job.radius == np.inf, len(probe.lows) - SPARE
-    probe.trigger = room if probe.in_bulk else min(12 * probe.k + 96, room)
-    if probe.ranks_by == ORIGINALS and stored.fine.stride and not job.plan.sweep:
-        probe.ranks_by = FINE
-    router.is_precise = job.plan.rounding == 1.0
-
-
-@inner
-def guess_scores(probe: Probe) -> None:
-    stored, job, router = probe.stored, probe.job, probe.router
-    guess_gaps(stored.centres, router, job.plan.caution)
-    for at in range(0, len(router.guesses), LANES):
-        store(router.guesses, at, load(router.guesses, at) + load(stored.biases, at))
-    if probe.tables.bits != 1:
-        fill_tables(router.point, probe.tables)
-
-
-@inner
-def _measure_row(probe: Probe, row: int, upcoming: int) -> None:
-    if is_visible(probe, row):
-        offer(probe, distance_of(probe, row, 0.0, upcoming), row)
+def begin(routing: Routing) -> None:
+    """Transform a query whose row has been taken, and clear what the last one found."""
+    best, scanner = routing.best, routing.scanner
+    index, job, router = best.query.index, best.query.job, best.query.router
+    transform(index.space, job.queries, router.vector, True, router.transformed)
+    is_screened = job.plan.ranks_by == ORIGINALS and index.fine.stride and not job.plan.scans_all
+    start_best(best, job.depth or job.k, FINE if is_screened else job.plan.ranks_by)
+    start_candidates(scanner.candidates)
+    scanner.queued = 0
+    if scanner.tables.bits != 1:
+        fill_tables(router.point, scanner.tables)
 
 
 @inline
-def _measure_few(probe: Probe) -> bool:
+def _measure_few(best: Best) -> bool:
     """Measure the allowed rows directly, if they are few."""
-    job = probe.job
+    job = best.query.job
     if not job.only.given or len(job.only.mask) or job.plan.ranks_by != ORIGINALS:
         return False
-    start, stop = set_span(job.only, probe.query)
+    start, stop = set_span(job.only, best.query.number)
     if stop - start > job.few and not job.plan.exact:
         return False
-    probe.ranks_by = ORIGINALS
+    best.ranks_by, rows = ORIGINALS, job.only.rows
     for at in range(start, stop):
-        _measure_row(probe, job.only.rows[at], job.only.rows[min(at + 5, stop - 1)])
+        if is_visible(best.query, rows[at]):
+            offer(best, rows[at], 0.0, rows[min(at + ROWS_AHEAD, stop - 1)])
     return True
 
 
 @inline
-def _probe_nearest(probe: Probe) -> bool:
+def _scan_nearest(routing: Routing) -> bool:
     """Scan the nearest cells, and say whether that answers the query."""
-    plan = probe.job.plan
-    while next_round(probe):
-        scan_queue(probe, True)
-        settle(probe, 0.0, not plan.sweep)
-    return not probe.needs_sweep
+    start_routing(routing)
+    while next_round(routing):
+        scan_queue(routing.scanner, True)
+        rerank(routing.scanner.candidates, 0.0, not routing.best.query.job.plan.scans_all)
+    return not routing.needs_full_scan
 
 
 @inline
-def _enter_cell(probe: Probe, cell: int) -> None:
-    """Set `probe.gap`, which is negative if the cell was scanned or surely holds no answer."""
-    stored, router = probe.stored, probe.router
-    probe.gap = -1.0
-    if not probe.finished and router.guesses[cell] != np.inf:
-        gap = centre_gap(stored.centres, cell, router, cell + 2)
-        outside = max(math.sqrt(gap) - math.sqrt(stored.lists.radii[cell]), 0.0)
-        lift = stored.lists.lifts[cell]
-        slack = SLACK * (router.rounded.square + gap + lift)
-        low = probe.job.plan.shrink * outside**2 - lift - slack
-        if not low > probe.limit:
-            probe.gap = gap
+def _enter_cell(searcher: Searcher, cell: int) -> None:
+    """Set `searcher.coarse`, which is negative if the cell was scanned or holds no answer."""
+    best = searcher.routing.best
+    index, router = best.query.index, best.query.router
+    searcher.coarse = -1.0
+    if not searcher.is_finished and router.estimates[cell] != np.inf:
+        coarse = coarse_distance(index.centroids, cell, router, cell + 2)
+        outside = max(math.sqrt(coarse) - math.sqrt(index.lists.radii[cell]), 0.0)
+        norm_term = index.lists.norm_terms[cell]
+        slack = SLACK * (router.rounded.square + coarse + norm_term)
+        if not best.query.job.plan.shrink * outside**2 - norm_term - slack > best.limit:
+            searcher.coarse = coarse
 
 
 @inline
-def _sweep(group: Probe, size: int) -> None:
-    """Scan every entry in its home cell, a tile at a time for all the queries of a group."""
-    lists = group.stored.lists
-    probe = group
+def _scan_all(index: IndexView, group: Searcher, size: int) -> None:
+    """Scan every entry in its primary cell, a tile at a time for all the queries of a group."""
+    lists, searcher = index.lists, group
     for _ in range(size):
-        for at in range(probe.measured):  # so that only a scanned cell has an infinite guess
-            probe.router.guesses[probe.cells[at]] = np.inf if probe.waiting[at] == np.inf else 0.0
-        probe.work += 0 if probe.finished else probe.rows + CELL_COST * len(lists.spans)
-        probe = probe.next
+        routing = searcher.routing
+        estimates = routing.best.query.router.estimates
+        # From here on, only a scanned cell has an infinite estimate.
+        for at in range(0 if searcher.is_finished else routing.measured):
+            estimates[routing.cells[at]] = np.inf if routing.waiting[at] == np.inf else 0.0
+        if not searcher.is_finished:
+            routing.work += routing.best.query.rows + CELL_COST * len(lists.spans)
+        searcher = searcher.next
     tile = max(1, _TILE_LINES // lists.blocks.stride)
     for cell in range(len(lists.spans)):
         span = lists.spans[cell]
-        entries = min(span & SIZE_MASK, lists.homes[cell])
+        entries = min(span & SIZE_MASK, lists.primaries[cell])
         for block in range(0, (entries + LANES - 1) // LANES, tile):
-            probe = group
+            searcher = group
             for _ in range(size):
                 if block == 0:
-                    _enter_cell(probe, cell)
-                if probe.gap >= 0.0:
-                    count = min(entries - block * LANES, tile * LANES)
-                    enqueue(probe, (span >> 32) + block, count, probe.gap)
+                    _enter_cell(searcher, cell)
+                if searcher.coarse >= 0.0:
+                    scanner, count = searcher.routing.scanner, entries - block * LANES
+                    enqueue(
+                        scanner, (span >> 32) + block, min(count, tile * LANES), searcher.coarse
+                    )
                     if size > 1:
-                        scan_queue(probe, False)
-                probe = probe.next
+                        scan_queue(scanner, False)
+                searcher = searcher.next
+
+
+@inline
+def _measure_all(group: Searcher, size: int, rows: int) -> None:
+    for tile in range(0, rows, _TILE_ROWS):
+        searcher = group
+        for _ in range(size):
+            best = searcher.routing.best
+            for row in range(tile, 0 if searcher.is_finished else min(tile + _TILE_ROWS, rows)):
+                if is_visible(best.query, row):
+                    offer(best, row, 0.0, row + 4)
+            searcher = searcher.next
+
+
+@inner
+def finish(routing: Routing) -> None:
+    best, candidates = routing.best, routing.scanner.candidates
+    job = best.query.job
+    if routing.scanner.queued:
+        scan_queue(routing.scanner, True)
+    rerank(candidates, 0.0, True)
+    if best.ranks_by == FINE:
+        promote(candidates)
+        rerank(candidates, 0.0, True)
+    if job.depth:
+        rerank_found(best, candidates.rows)
+    write_answer(best)
+    if len(job.work):
+        job.work[best.query.number] = routing.work
 
 
 @Kernel
 def search(
-    stored: Stored, rows: int, removed: int, job: Job, group: Probe, start: int, stop: int
+    index: IndexView, rows: int, removed: int, job: Job, group: Searcher, start: int, stop: int
 ) -> int:
     """Answer queries `start` to `stop`, in groups. Returns one that is not finite, or -1."""
     for first in range(start, stop, group.members):
-        members, probe, all_finished = min(group.members, stop - first), group, True
-        for turn in range(first, first + members):
-            query = np.int64(job.order[turn]) if len(job.order) else turn
-            probe.stored, probe.job, probe.query = stored, job, query
-            probe.rows, probe.removed = rows, removed
-            take_row(job.queries, query, probe.router.vector)
-            if not probe.router.vector.square < np.inf:
-                return query
-            begin(probe)
-            if not job.plan.exact:
-                guess_scores(probe)
-            probe.finished = _measure_few(probe) or (not job.plan.exact and _probe_nearest(probe))
-            all_finished = all_finished and probe.finished != 0
-            probe = probe.next
-        if job.plan.exact:
-            for tile in range(0, 0 if all_finished else rows, _TILE_ROWS):
-                probe = group
-                for _ in range(members):
-                    for row in range(tile, 0 if probe.finished else min(tile + _TILE_ROWS, rows)):
-                        _measure_row(probe, row, row + 4)
-                    probe = probe.next
-        elif not all_finished:
-            _sweep(group, members)
-        probe = group
-        for _ in range(members):
-            if not probe.finished:
-                scan_queue(probe, True)
-                settle(probe, 0.0, True)
-            if probe.ranks_by == FINE:
-                promote(probe)
-                settle(probe, 0.0, True)
-            if job.depth:
-                rerank_found(probe)
-            write_answer(probe)
-            probe = probe.next
+        size, searcher, are_finished = min(group.members, stop - first), group, True
+        for turn in range(first, first + size):
+            routing, query = searcher.routing, searcher.routing.best.query
+            query.index, query.rows, query.removed, query.job = index, rows, removed, job
+            query.number = np.int64(job.order[turn]) if len(job.order) else turn
+            take_row(job.queries, query.number, query.router.vector)
+            if not query.router.vector.square < np.inf:
+                return query.number
+            begin(routing)
+            is_finished = _measure_few(routing.best) or (
+                not job.plan.exact and _scan_nearest(routing)
+            )
+            searcher.is_finished, are_finished = is_finished, are_finished and is_finished
+            searcher = searcher.next
+        if job.plan.exact and not are_finished:
+            _measure_all(group, size, rows)
+        elif not are_finished:
+            _scan_all(index, group, size)
+        searcher = group
+        for _ in range(size):
+            finish(searcher.routing)
+            searcher = searcher.next
     return -1

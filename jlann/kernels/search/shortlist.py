@@ -5,73 +5,94 @@ Each step is a loop of its own with no branch to mispredict, so that many rows' 
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import SLACK, centre_gap, count_within
-from jlann.kernels.codes.fine import estimate_fine, fine_dot, home_of, prefetch_fine, touch_fine
+from jlann.kernels.codes.centroids import SLACK, coarse_distance
+from jlann.kernels.codes.fine import estimate_fine, fine_dot, prefetch_fine, primary_of, touch_fine
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.jit import inline, inner
-from jlann.kernels.machine.lanes import prefetch, spread, store
-from jlann.kernels.search.query import ORIGINALS, Probe, forget_seen, may_be_seen
+from jlann.kernels.machine.lanes import broadcast, prefetch, store
+from jlann.kernels.machine.selection import count_within, floats
+from jlann.kernels.machine.structs import F32, I32, Struct
+from jlann.kernels.search.best import Best, may_be_seen
+from jlann.kernels.search.query import IndexView
 from jlann.kernels.vectors.space import FAR
 
 _AHEAD = 12  # rows on their way from memory while one is read
-_FLOAT32_STEPS = 4e-7  # a few, as a share of a key, which a lift can make large
+_FLOAT32_STEPS = 4e-7  # a few, as a share of a key, which a norm term can make large
+
+
+class Shortlist(Struct):
+    """Rows, and the bounds that their fine codes put on their keys."""
+
+    best: Best
+    count: int
+    rows: I32
+    lows: F32
+    highs: F32
+
+
+def new_shortlist(best: Best, room: int) -> Shortlist:
+    rows = np.zeros(room, np.int32)
+    return Shortlist(best=best, rows=rows, lows=floats(room), highs=floats(room))
 
 
 @inline
-def _append_taken(probe: Probe) -> None:
-    """List the rows that were taken. One that lies in two cells may be listed already."""
-    rows, count = probe.shortlist, probe.shortlisted
-    for at in range(probe.taken):
-        row, is_listed = probe.taken_rows[at], False
-        for earlier in range(count if may_be_seen(probe, row) else 0):
+def _append(shortlist: Shortlist, taken: I32) -> None:
+    """A row that lies in two cells may be listed already."""
+    rows, count = shortlist.rows, shortlist.count
+    for at in range(len(taken)):
+        row, is_listed = taken[at], False
+        for earlier in range(count if may_be_seen(shortlist.best, row) else 0):
             is_listed |= rows[earlier] == row
         rows[count] = row
         count += not is_listed
-    probe.shortlisted = count
+    shortlist.count = count
 
 
 @inline
-def _home(probe: Probe, row: int) -> int:
+def _primary(index: IndexView, row: int) -> int:
     # Clamped, because a mapped file's fine codes are not checked when it opens.
-    return min(max(home_of(probe.stored.fine, row), 0), probe.stored.centres.count - 1)
+    return min(max(primary_of(index.fine, row), 0), index.centroids.count - 1)
 
 
 @inline
-def _bound_keys(probe: Probe, first: int) -> None:
-    stored, router, rows, count = probe.stored, probe.router, probe.shortlist, probe.shortlisted
-    fine, centres, query = stored.fine, stored.centres, router.rounded
-    lows, highs, width = probe.fine_lows, probe.fine_highs, len(query.levels)
+def _bound_keys(shortlist: Shortlist, first: int) -> None:
+    index, router = shortlist.best.query.index, shortlist.best.query.router
+    rows, count, lows, highs = shortlist.rows, shortlist.count, shortlist.lows, shortlist.highs
+    fine, centroids, point = index.fine, index.centroids, router.rounded
+    width = len(point.levels)
     for at in range(first, count):
         touch_fine(fine, rows[at])
     for at in range(first, min(first + _AHEAD, count)):
         prefetch_fine(fine, rows[at])
     for at in range(first, count):
-        lows[at] = fine_dot(fine, rows[at], query, rows[min(at + _AHEAD, count - 1)])
+        lows[at] = fine_dot(fine, rows[at], point, rows[min(at + _AHEAD, count - 1)])
     for at in range(first, count):
-        home = _home(probe, rows[at])
-        for byte in range(0, width if router.guesses[home] < np.inf else 0, LINE):
-            prefetch(centres.levels, home * width + byte)
+        cell = _primary(index, rows[at])
+        for byte in range(0, width if router.estimates[cell] < np.inf else 0, LINE):
+            prefetch(centroids.levels, cell * width + byte)
     for at in range(first, count):
-        home = _home(probe, rows[at])
-        is_measured = router.guesses[home] == np.inf
-        gap = probe.gaps[home] if is_measured else centre_gap(centres, home, router, home)
-        key, margin = estimate_fine(fine, rows[at], lows[at], gap, width)
-        margin += SLACK * (query.square + gap) + _FLOAT32_STEPS * abs(key)
+        cell = _primary(index, rows[at])
+        is_measured = router.estimates[cell] == np.inf
+        coarse = (
+            router.coarse[cell] if is_measured else coarse_distance(centroids, cell, router, cell)
+        )
+        key, margin = estimate_fine(fine, rows[at], lows[at], coarse, width)
+        margin += SLACK * (point.square + coarse) + _FLOAT32_STEPS * abs(key)
         # The key of a vector that was drawn in is no upper bound.
         lows[at], highs[at] = key - margin, key + margin if abs(key) < FAR else np.inf
 
 
 @inline
-def _tighten(probe: Probe) -> None:
+def _tighten(shortlist: Shortlist) -> None:
     """Lower the limit to about the k-th upper bound, and drop the rows that this rules out."""
-    rows, lows, highs = probe.shortlist, probe.fine_lows, probe.fine_highs
-    count, k = probe.shortlisted, probe.k
-    store(highs, count, spread(np.inf))
+    rows, lows, highs, best = shortlist.rows, shortlist.lows, shortlist.highs, shortlist.best
+    count, k = shortlist.count, best.k
+    store(highs, count, broadcast(np.inf))
     low, high = np.float32(FAR), np.float32(-FAR)
     for at in range(count):
         low, high = min(low, highs[at]), max(high, highs[at] if highs[at] < np.inf else -FAR)
     within = count_within(highs, count, high)
-    probe.found = min(within, k)
+    best.found = min(within, k)
     for _ in range(40):
         middle = np.float32(0.5 * (low + high))
         if within <= k + k // 64 or not low < middle < high:
@@ -82,29 +103,18 @@ def _tighten(probe: Probe) -> None:
         else:
             low = middle
     if within >= k:
-        probe.limit = min(probe.limit, high)
-    kept, limit = 0, probe.limit
+        best.limit = min(best.limit, high)
+    kept, limit = 0, best.limit
     for at in range(count):
         row, low, high = rows[at], lows[at], highs[at]
         rows[kept], lows[kept], highs[kept] = row, low, high
         kept += low <= limit
-    probe.shortlisted = kept
+    shortlist.count = kept
 
 
 @inner
-def screen_taken(probe: Probe) -> None:
-    first = probe.shortlisted
-    _append_taken(probe)
-    _bound_keys(probe, first)
-    _tighten(probe)
-
-
-@inner
-def promote(probe: Probe) -> None:
-    """Make the shortlist candidates again, to be measured by their originals from now on."""
-    lows, candidates = probe.lows[probe.pending :], probe.candidates[probe.pending :]
-    for at in range(probe.shortlisted):
-        lows[at], candidates[at] = probe.fine_lows[at], probe.shortlist[at]
-    probe.pending += probe.shortlisted
-    probe.ranks_by, probe.found, probe.shortlisted, probe.limit = ORIGINALS, 0, 0, np.inf
-    forget_seen(probe)
+def screen(shortlist: Shortlist, taken: I32) -> None:
+    first = shortlist.count
+    _append(shortlist, taken)
+    _bound_keys(shortlist, first)
+    _tighten(shortlist)

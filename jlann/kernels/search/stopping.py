@@ -1,7 +1,7 @@
 """The stopping rule: from what a query has found, the worst cell that is still worth a scan.
 
 Let s be a cell's score, r its rank, s₁ the best score and T the k-th best key so far. A query's
-*unit* u is its squared distance from the best cell's centre, plus the larger of that and a usual
+*unit* u is its squared distance from the best cell's centroid, plus the larger of that and a usual
 squared residual, plus T − s₁ if that is positive. A cell is scanned if either test asks for it:
 
 - It is not far behind: r · ((s − s₁) / u)⁴ · exp(6 asinh(4 (s − T) / u)) is below the plan's reach.
@@ -15,9 +15,11 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import count_within
 from jlann.kernels.machine.jit import inline, inner
-from jlann.kernels.search.query import Probe
+from jlann.kernels.machine.lanes import LANES
+from jlann.kernels.machine.selection import count_within
+from jlann.kernels.machine.structs import F32
+from jlann.kernels.search.best import Best
 
 LOOSENESS = 0.35  # of a cell's mean squared residual, added to its score
 _FIRST_GUESS = -0.1  # T − s₁ in units, before there is a T: few queries do better than this
@@ -34,34 +36,35 @@ def _is_within_reach(reach: float, rank: int, lag: float, excess: float) -> bool
 
 
 @inline
-def _by_chance(probe: Probe, cell: int) -> float:
+def _by_chance(best: Best, cell: int) -> float:
     """The score up to which a residual at the plan's cosine from the query would beat the limit."""
-    residual, bias = probe.stored.residual, max(probe.stored.biases[cell], LEAST_BIAS)
-    along = probe.job.plan.cosine * math.sqrt(residual)
-    room = along * along + probe.limit - bias - (1.0 - LOOSENESS) * residual
+    residual, bias = best.query.index.residual, max(best.query.index.biases[cell], LEAST_BIAS)
+    along = best.query.job.plan.cosine * math.sqrt(residual)
+    room = along * along + best.limit - bias - (1.0 - LOOSENESS) * residual
     return (along + math.sqrt(room)) ** 2 + bias if room > 0.0 else -np.inf
 
 
 @inner
-def cut_off(probe: Probe, nearest: int, fewest: int, most: int) -> float:
+def cut_off(best: Best, scores: F32, lowest: float, cell: int, fewest: int, most: int) -> float:
     """The worst score that earns a scan, going by the cells measured so far.
 
+    `scores` ends in a lane of infinities. `lowest` is the score of the best `cell`.
     It lets in at least `fewest` cells. If more than `most` earn one, it lets in just over `most`.
     """
-    scores, count, reach = probe.scores, probe.measured, probe.job.plan.reach
+    count, reach = len(scores) - LANES, best.query.job.plan.reach
     if count < fewest:
         return np.inf
-    best, cell = np.float64(scores[nearest]), probe.cells[nearest]
-    unit = probe.gaps[cell] + max(probe.stored.residual, probe.gaps[cell]) + 1e-30
-    limit, sure = best + _FIRST_GUESS * unit, best
-    if probe.limit < np.inf and reach > 0.0:
-        limit, sure = probe.limit, max(_by_chance(probe, cell), best)
-        unit += max(limit - best, 0.0)
-    base = max(best, limit - _MOST_LEAD * unit)
-    low, high = best, max(max(base, limit) + unit * math.sqrt(math.sqrt(reach)), sure)
+    coarse = best.query.router.coarse[cell]
+    unit = coarse + max(best.query.index.residual, coarse) + 1e-30
+    limit, sure = lowest + _FIRST_GUESS * unit, lowest
+    if best.limit < np.inf and reach > 0.0:
+        limit, sure = best.limit, max(_by_chance(best, cell), lowest)
+        unit += max(limit - lowest, 0.0)
+    base = max(lowest, limit - _MOST_LEAD * unit)
+    low, high = lowest, max(max(base, limit) + unit * math.sqrt(math.sqrt(reach)), sure)
     for at in range(count if fewest > 1 else 0):
         high = max(high, scores[at])
-    low_rank, high_rank, middle = 1, count + 1, base if base > best else 0.5 * (low + high)
+    low_rank, high_rank, middle = 1, count + 1, base if base > lowest else 0.5 * (low + high)
     is_cut_short = False
     for turn in range(48):
         rank = count_within(scores, count, middle)

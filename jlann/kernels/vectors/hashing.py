@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import floats
 from jlann.kernels.machine.jit import Kernel, inline
-from jlann.kernels.machine.lanes import LANES, load, load_bits, prefetch, spread, store
+from jlann.kernels.machine.lanes import LANES, broadcast, load, load_bits, prefetch, store
+from jlann.kernels.machine.selection import floats
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.vectors.project import HASHES, Map, scramble
 from jlann.kernels.vectors.rows import Rows
@@ -73,7 +73,7 @@ def hash_rows(linear: Map, rows: Rows, start: int, stop: int, run: Run, out: F32
         last = min(first + _RUN, offsets[stop])
         while True:
             for at in range(max(offsets[row], first), min(offsets[row + 1], last), LANES):
-                store(run.starts, at - first, spread((row - start) * size))
+                store(run.starts, at - first, broadcast((row - start) * size))
             if offsets[row + 1] >= last:
                 break
             row += 1

@@ -41,28 +41,28 @@ def _butterfly(values: F32, left: int, right: int, count: int, gain: float) -> N
 @inner
 def _hadamard(values: F32, signs: F32, size: int) -> None:
     """Flip signs, then apply the orthonormal Hadamard transform. `size` is a power of two."""
-    gain, gap = 1.0 / math.sqrt(size), 1
+    gain, stride = 1.0 / math.sqrt(size), 1
     if size < LANES:
         for at in range(size):
             values[at] *= signs[at] * gain
     else:
-        gap = LANES
+        stride = LANES
         for at in range(0, size, LANES):
             store(values, at, butterflies(load(values, at) * load(signs, at) * gain))
-    while 4 * gap <= size and gap >= LANES:  # two stages a pass halve the memory traffic
-        for group in range(0, size, 4 * gap):
-            for at in range(group, group + gap, LANES):
-                a, b = load(values, at), load(values, at + gap)
-                c, d = load(values, at + 2 * gap), load(values, at + 3 * gap)
+    while 4 * stride <= size and stride >= LANES:  # two stages a pass halve the memory traffic
+        for group in range(0, size, 4 * stride):
+            for at in range(group, group + stride, LANES):
+                a, b = load(values, at), load(values, at + stride)
+                c, d = load(values, at + 2 * stride), load(values, at + 3 * stride)
                 store(values, at, (a + b) + (c + d))
-                store(values, at + gap, (a - b) + (c - d))
-                store(values, at + 2 * gap, (a + b) - (c + d))
-                store(values, at + 3 * gap, (a - b) - (c - d))
-        gap *= 4
-    while gap < size:
-        for group in range(0, size, 2 * gap):
-            _butterfly(values, group, group + gap, gap, 1.0)
-        gap *= 2
+                store(values, at + stride, (a - b) + (c - d))
+                store(values, at + 2 * stride, (a + b) - (c + d))
+                store(values, at + 3 * stride, (a - b) - (c - d))
+        stride *= 4
+    while stride < size:
+        for group in range(0, size, 2 * stride):
+            _butterfly(values, group, group + stride, stride, 1.0)
+        stride *= 2
 
 
 @inner

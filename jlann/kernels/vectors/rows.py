@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jlann.kernels.machine.jit import inline, inner
-from jlann.kernels.machine.lanes import LANES, Lanes, load, prefetch, spread, store, total
+from jlann.kernels.machine.lanes import LANES, Lanes, broadcast, load, prefetch, store, total
 from jlann.kernels.machine.structs import F32, I32, I64, U8, U16, Struct
 
 L2, COSINE, IP = range(3)
@@ -148,16 +148,16 @@ def prefetch_row(rows: Rows, row: int) -> None:
 @inner
 def _careful_sums(rows: Rows, row: int, queries: Rows, query: Vector) -> tuple[float, float, float]:
     """‖x − q‖², ⟨x, q⟩ and ‖x‖², in float64."""
-    gap = dot = square = 0.0
+    difference = dot = square = 0.0
     if rows.form != SPARSE:
         _copy_dense(rows, row, query.spare)
         xs, qs = query.spare, query.values
         for at in range(len(xs)):
             x, q = np.float64(xs[at]), np.float64(qs[at])
-            gap += (x - q) * (x - q)
+            difference += (x - q) * (x - q)
             dot += x * q
             square += x * x
-        return gap, dot, square
+        return difference, dot, square
     at, stop = sparse_span(rows, row)
     query_at, past_all = query.start, 1 << 40
     while at < stop or query_at < query.stop:
@@ -170,10 +170,10 @@ def _careful_sums(rows: Rows, row: int, queries: Rows, query: Vector) -> tuple[f
         if query_column <= column:
             q = np.float64(queries.floats[query_at])
             query_at += 1
-        gap += (x - q) * (x - q)
+        difference += (x - q) * (x - q)
         dot += x * q
         square += x * x
-    return gap, dot, square
+    return difference, dot, square
 
 
 @inline
@@ -184,7 +184,7 @@ def _quick_sums(
     dim, values = rows.dim, query.values
     start = row * dim
     weight = 1.0 if metric == L2 else 0.0
-    dots = squares = more_dots = more_squares = spread(0.0)
+    dots = squares = more_dots = more_squares = broadcast(0.0)
     for at in range(0, dim - 2 * LANES + 1, 2 * LANES):
         _prefetch_pair(rows, upcoming * dim + at)
         q, more_q = load(values, at), load(values, at + LANES)
@@ -229,9 +229,9 @@ def measure(
             angle = 1.0 - dot / math.sqrt(square * query.square)
             if angle > 0.01:
                 return angle if metric == COSINE else -dot
-    gap, dot, square = _careful_sums(rows, row, queries, query)
+    difference, dot, square = _careful_sums(rows, row, queries, query)
     if metric == COSINE:
         lengths = math.sqrt(square * query.square)
         angle = 1.0 - dot / lengths if lengths > 0.0 else 1.0
-        gap = angle if angle > 1e-14 else 0.0
-    return -dot if metric == IP else gap
+        difference = angle if angle > 1e-14 else 0.0
+    return -dot if metric == IP else difference

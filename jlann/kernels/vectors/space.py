@@ -1,11 +1,11 @@
 """The code space, in which every metric becomes one squared distance.
 
 A vector x is scaled (to unit length, under cosine), centred and projected to a point p. For a query
-at point q, its *key* is ‖q − p‖² − lift, and keys order vectors as the metric does:
+at point q, its *key* is ‖q − p‖² − norm term, and keys order vectors as the metric does:
 
-- l2: the lift is 0.
-- cosine: the lift is 0, or −1 for a zero vector, which puts it at distance 1.
-- ip: the lift is the scaled ‖x‖², which leaves 1 − 2⟨query, x⟩ for a query of unit length.
+- l2: the norm term is 0.
+- cosine: the norm term is 0, or −1 for a zero vector, which puts it at distance 1.
+- ip: the norm term is the scaled ‖x‖², which leaves 1 − 2⟨query, x⟩ for a query of unit length.
 
 Under ip there may be *flat axes*, along which the vectors hardly vary. A query's part along them
 adds almost the same to every product, but as much as any other part to a code's error. So it is
@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from jlann.kernels.machine.jit import inline, inner
-from jlann.kernels.machine.lanes import LANES, load, spread, store, total
+from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
 from jlann.kernels.machine.structs import F32, Struct
 from jlann.kernels.vectors.project import Map, project, rotate
 from jlann.kernels.vectors.rows import COSINE, IP, L2, Rows, Vector
@@ -37,13 +37,13 @@ class Space(Struct):
     stretches: F32
 
 
-class Placing(Struct):
-    """Room for `place`, and its results."""
+class Transformed(Struct):
+    """Room for `transform`, and its results."""
 
     work: F32
     reshaped: Vector
     point: F32
-    lift: float  # of a stored row
+    norm_term: float  # of a stored row
     key_shift: float  # for a query, key = key_shift + key_gain × distance
     key_gain: float
 
@@ -62,7 +62,7 @@ def _reshape(space: Space, vector: Vector, gain: float, is_query: bool, out: Vec
     for at in range(size):
         values[at] = np.float64(vector.values[at]) * gain
     for axis in range(len(space.stretches)):
-        dots, mean, stretch = spread(0.0), space.flat_means[axis], space.stretches[axis]
+        dots, mean, stretch = broadcast(0.0), space.flat_means[axis], space.stretches[axis]
         for at in range(0, size, LANES):
             dots = dots + load(values, at) * load(axes, axis * size + at)
         along = total(dots)
@@ -70,7 +70,7 @@ def _reshape(space: Space, vector: Vector, gain: float, is_query: bool, out: Vec
         lost += along * mean * (1.0 - 1.0 / np.float64(stretch) ** 2)
         for at in range(0, size, LANES):
             store(values, at, load(values, at) + load(axes, axis * size + at) * (wanted - along))
-    squares = spread(0.0)
+    squares = broadcast(0.0)
     for at in range(0, size, LANES):
         squares = squares + load(values, at) * load(values, at)
     out.square = total(squares)
@@ -78,7 +78,7 @@ def _reshape(space: Space, vector: Vector, gain: float, is_query: bool, out: Vec
 
 
 @inner
-def place(space: Space, rows: Rows, vector: Vector, is_query: bool, out: Placing) -> None:
+def transform(space: Space, rows: Rows, vector: Vector, is_query: bool, out: Transformed) -> None:
     gain = _gain_of(space, vector, is_query)
     square = vector.square * gain * gain
     if space.metric == L2:
@@ -97,6 +97,6 @@ def place(space: Space, rows: Rows, vector: Vector, is_query: bool, out: Placing
     project(space.linear, rows, vector, gain, space.mean, out.work, out.point)
     rotate(out.point, space.mix)
     if space.metric == IP:
-        out.lift = 1e32 if is_far else square
+        out.norm_term = 1e32 if is_far else square
     else:
-        out.lift = -1.0 if space.metric == COSINE and square == 0.0 else 0.0
+        out.norm_term = -1.0 if space.metric == COSINE and square == 0.0 else 0.0

@@ -16,9 +16,9 @@ SEED = int(os.environ.get("JLANN_TEST_SEED", 0))
 QUERIES = 300
 
 
-def clusters(random, count, dim, centres, spread):
-    labels = random.integers(centres, size=count)
-    return random.normal(size=(centres, dim))[labels] + random.normal(0, spread, (count, dim))
+def clusters(random, count, dim, centroids, broadcast):
+    labels = random.integers(centroids, size=count)
+    return random.normal(size=(centroids, dim))[labels] + random.normal(0, broadcast, (count, dim))
 
 
 def near_copies(random, images):

@@ -8,6 +8,7 @@ import pytest
 
 import jlann
 from jlann import Index
+from jlann.engine.live import LiveIndex
 from tests.brute_force import (
     AWKWARD,
     METRICS,
@@ -25,13 +26,13 @@ each_metric = pytest.mark.parametrize("metric", METRICS)
 
 
 def has_fine_codes(index):
-    return index._snapshot.parts.model.refines
+    return index._live.snapshot.parts.model.has_fine_codes
 
 
 def without_fine_codes(index):
-    other, parts = Index(), index._snapshot.parts
-    plain = replace(parts, model=replace(parts.model, refines=False))
-    other._start(parts.settings, index._snapshot.but(plain))
+    other, parts = Index(), index._live.snapshot.parts
+    plain = replace(parts, model=replace(parts.model, has_fine_codes=False))
+    other._live = LiveIndex(parts.settings, index._live.snapshot.but(plain))
     return other
 
 

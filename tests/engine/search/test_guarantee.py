@@ -38,9 +38,9 @@ def spikes(random):
 
 
 def tight_clusters(random):
-    centres = unit(random.normal(size=(10, DIM)))
-    vectors = np.repeat(centres, QUERIES * EACH // 10, axis=0)
-    queries = np.repeat(centres, QUERIES // 10, axis=0)
+    centroids = unit(random.normal(size=(10, DIM)))
+    vectors = np.repeat(centroids, QUERIES * EACH // 10, axis=0)
+    queries = np.repeat(centroids, QUERIES // 10, axis=0)
     return [unit(rows + random.normal(0, 0.003, rows.shape)) for rows in (vectors, queries)]
 
 

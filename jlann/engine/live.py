@@ -1,0 +1,136 @@
+"""An index through time: its current snapshot, and the lock under which writes replace that."""
+
+import logging
+import os
+import threading
+import warnings
+import weakref
+from typing import Any
+
+import numpy as np
+
+from jlann import checks
+from jlann.checks import Matrix
+from jlann.engine.recall.calibration import SAMPLE_SIZE
+from jlann.engine.search.request import Request
+from jlann.engine.search.running import refuse_without_originals
+from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.settings import Settings
+from jlann.engine.state.snapshot import Snapshot, rows_of_ids
+from jlann.engine.write import updates
+from jlann.threads import thread_count
+
+
+class LiveIndex:
+    def __init__(
+        self,
+        settings: Settings,
+        snapshot: Snapshot | None = None,
+        notes: dict[str, Any] | None = None,
+    ) -> None:
+        self.settings, self.snapshot = settings, snapshot
+        self.notes = notes or {}  # what the commands remember with the index, as JSON
+        self.writing = threading.Lock()
+        _indexes.add(self)
+
+    def need_originals(self, what: str) -> None:
+        if self.settings.store is None:
+            raise ValueError(f"{what} needs the original vectors, but store=None keeps none")
+
+    def ready_for(self, request: Request, what: str | None = None) -> Snapshot | None:
+        """The snapshot to search. `what` names a method that cannot do without the originals."""
+        if what:
+            self.need_originals(what)
+        snapshot = self.snapshot
+        if snapshot is None:
+            if self.settings.store is None:
+                refuse_without_originals(request)
+        elif snapshot.parts.is_outdated and (
+            request.aims_at_recall or (self.settings.metric == "ip" and request.delta != 0)
+        ):
+            return self._brought_up_to_date()
+        return snapshot
+
+    def _brought_up_to_date(self) -> Snapshot | None:
+        with self.writing:
+            if self.snapshot and self.snapshot.parts.is_outdated:
+                logging.getLogger("jlann").warning(
+                    "jlann: fitting an index from an older release; save it to keep the fit"
+                )
+                self.snapshot = updates.up_to_date(self.snapshot, thread_count(None))
+            return self.snapshot
+
+    def holds(self, id: Any) -> bool:
+        try:
+            return is_one_id(id) and len(rows_of_ids(self.snapshot, id, "id")) == 1
+        except (KeyError, TypeError):
+            return False
+
+    def vectors(self, id: Any) -> Matrix:
+        self.need_originals("index[id]")
+        snapshot = self.snapshot
+        rows = rows_of_ids(snapshot, id, "id")
+        vectors = snapshot.parts.store.take(rows) if snapshot else np.empty((0, 0), np.float32)
+        return vectors[0] if is_one_id(id) and isinstance(vectors, np.ndarray) else vectors
+
+    def add(self, vectors: Any, ids: Any, replace: bool, threads: int | None) -> np.ndarray:
+        workers = thread_count(threads)
+        with self.writing:
+            before = self.snapshot
+            matrix, _ = checks.as_matrix(vectors, "vectors", before.parts.dim if before else None)
+            checked = updates.check_new_ids(before, ids, matrix.shape[0])
+            if len(checked):
+                after = updates.added(
+                    self.settings, before, matrix, checked, ids is None, replace, workers
+                )
+                if self.settings.is_textbook and _is_unreduced(after) and not _is_unreduced(before):
+                    _warn_of_no_reduction(after)
+                self.snapshot = after
+        return checked
+
+    def remove(self, ids: Any) -> None:
+        with self.writing:
+            rows = rows_of_ids(self.snapshot, ids, "ids")
+            if self.snapshot and len(rows):
+                self.snapshot = updates.removed(self.snapshot, rows, thread_count(None))
+
+    def calibrate(self, queries: Any) -> None:
+        self.need_originals("calibrate")
+        with self.writing:
+            if self.snapshot is None:
+                raise ValueError("add vectors before calibrating")
+            matrix, _ = checks.as_matrix(queries, "queries", self.snapshot.parts.dim)
+            matrix = checks.as_queries(matrix, self.snapshot.parts.model.sparse)
+            count = checks.check_count("the number of queries", matrix.shape[0])
+            picks = np.random.default_rng([4, self.settings.seed]).permutation(count)[:SAMPLE_SIZE]
+            self.snapshot = updates.with_queries(self.snapshot, matrix[picks], thread_count(None))
+
+
+def _is_unreduced(snapshot: Snapshot | None) -> bool:
+    return bool(snapshot and snapshot.parts.model.projection.n_components >= snapshot.parts.dim)
+
+
+def _warn_of_no_reduction(snapshot: Snapshot) -> None:
+    settings, dim = snapshot.parts.settings, snapshot.parts.dim
+    size = settings.wanted_components(snapshot.count) or 0
+    if size < dim:  # the index allowed for growth
+        size = settings.wanted_components(2 * snapshot.count) or 0
+    option = f"eps={settings.eps}" if settings.eps else "n_components"
+    warnings.warn(
+        f"{option} asks for {size} dimensions, but the vectors have only {dim}, "
+        "so they are rotated without loss",
+        stacklevel=4,
+    )
+
+
+_indexes: weakref.WeakSet[LiveIndex] = weakref.WeakSet()
+
+
+def _unlock_after_fork() -> None:
+    # The thread that held a lock does not exist in the child, whose index is as before that write.
+    for index in _indexes:
+        index.writing = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_after_fork)

@@ -1,0 +1,100 @@
+"""A search's options, checked once. Every way of searching starts here, so add an option here."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from jlann import checks
+from jlann.engine.state.id_map import is_one_id
+
+DEFAULT_RECALL = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    k: int
+    recall: float | None = None
+    delta: float | None = None
+    probes: int | None = None
+    rerank: bool | int = True
+    threads: int | None = None
+    only: Any = None
+    exclude: Any = None
+    # Equal options with no filter give the same object, which keys the plans. This is that object.
+    unfiltered: "Request | None" = None
+
+    @property
+    def aims_at_recall(self) -> bool:
+        return self.delta is None and self.probes is None
+
+    @property
+    def target(self) -> float:
+        return self.recall or DEFAULT_RECALL
+
+    def options(self) -> dict[str, Any]:
+        """As `Index.search` takes them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
+
+    def reusable(self) -> "Request":
+        """The same, for several searches. An iterator would be spent on the first."""
+        return replace(self, only=_reusable(self.only), exclude=_reusable(self.exclude))
+
+
+def is_for_each_query(ids: Any) -> bool:
+    """Whether a filter holds a collection of ids for each query."""
+    if getattr(ids, "ndim", 1) == 2:
+        return True
+    if is_one_id(ids) or not (isinstance(ids, Sequence) or hasattr(ids, "ndim")):
+        return False
+    return len(ids) > 0 and not is_one_id(next(iter(ids)))
+
+
+def _reusable(ids: Any) -> Any:
+    if is_one_id(ids) or isinstance(ids, range) or not isinstance(ids, Iterable):
+        return ids
+    ids = np.asarray(ids) if hasattr(ids, "__array__") else list(ids)
+    is_ragged = is_for_each_query(ids) and getattr(ids, "ndim", 1) == 1
+    return list(map(_reusable, ids)) if is_ragged else ids
+
+
+def check_delta(delta: Any) -> float:
+    if not 0 <= checks.check_number("delta", delta) < 1:
+        raise ValueError(f"delta must be at least 0 and below 1; got {delta}")
+    return float(delta)
+
+
+@lru_cache(maxsize=256, typed=True)
+def _checked(k: Any, recall: Any, delta: Any, probes: Any, rerank: Any, threads: Any) -> Request:
+    k = checks.check_count("k", k, 1, checks.MAX_COUNT)
+    targets = {"recall": recall, "delta": delta, "probes": probes}
+    if len(given := [name for name, value in targets.items() if value is not None]) > 1:
+        raise ValueError(f"give at most one of recall, delta and probes; got {' and '.join(given)}")
+    if isinstance(rerank, bool | np.bool_):
+        rerank = bool(rerank)
+    else:
+        rerank = checks.check_count(f"rerank, for k={k},", rerank, k)
+    if delta is not None and rerank is not True:
+        raise ValueError(f"delta needs rerank=True; got rerank={rerank}")
+    return Request(
+        k,
+        None if recall is None else checks.check_fraction("recall", recall),
+        None if delta is None else check_delta(delta),
+        None if probes is None else checks.check_count("probes", probes),
+        rerank,
+        None if threads is None else checks.check_count("threads", threads),
+    )
+
+
+def check_request(
+    k: Any, recall: Any, delta: Any, probes: Any, rerank: Any, only: Any, exclude: Any, threads: Any
+) -> Request:
+    try:
+        request = _checked(k, recall, delta, probes, rerank, threads)
+    except TypeError:  # again without the cache, whose own complaint names no argument
+        request = _checked.__wrapped__(k, recall, delta, probes, rerank, threads)
+    if only is None and exclude is None:
+        return request
+    return replace(request, only=only, exclude=exclude, unfiltered=request)

@@ -1,0 +1,169 @@
+"""The best rows so far, the limit that they set on any other, and the answer."""
+
+import math
+
+import numpy as np
+
+from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.lanes import LANES, broadcast, load, prefetch, total
+from jlann.kernels.machine.structs import I32, I64, Struct
+from jlann.kernels.search.query import ORIGINALS, POINTS, Query
+from jlann.kernels.vectors.rows import IP, L2, measure
+
+ROWS_AHEAD = 5  # on their way from memory while one is measured
+_ROW_MASK = 2**32 - 1
+_SEEN_WORDS = 128
+_EXPONENT = 0x7FF << 52  # of a float64
+
+
+class Best(Struct):
+    query: Query
+    k: int
+    ranks_by: int  # as the plan says, or FINE until the shortlist is promoted
+    found: int
+    heap: I64  # packed, with the worst on top
+    scale: float  # a power of two that keeps packed inner products within float32
+    worst: float  # the distance to beat, squared for l2
+    limit: float  # the same as a key
+    seen: I64  # a bit for each row that was measured, shared with other rows
+
+
+def new_best(query: Query, k: int) -> Best:
+    return Best(query=query, heap=np.zeros(k, np.int64), seen=np.zeros(_SEEN_WORDS, np.int64))
+
+
+@inline
+def _as_key(best: Best, distance: float) -> float:
+    transformed = best.query.router.transformed
+    return transformed.key_shift + transformed.key_gain * distance
+
+
+@inner
+def start_best(best: Best, k: int, ranks_by: int) -> None:
+    query, seen, radius = best.query, best.seen, best.query.job.radius
+    best.k, best.ranks_by, best.found, best.scale = k, ranks_by, 0, 1.0
+    best.worst, best.limit = radius, _as_key(best, radius) if radius < np.inf else np.inf
+    gain = query.router.transformed.key_gain
+    if query.index.space.metric == IP and gain > 0.0:
+        best.scale = np.int64(np.float64(gain).view(np.int64) & _EXPONENT).view(np.float64)
+    for at in range(_SEEN_WORDS):
+        seen[at] = 0
+
+
+@inline
+def may_be_seen(best: Best, row: int) -> bool:
+    """False for most rows that come for the first time, and True for all that come again."""
+    word, bit = (row >> 6) & (_SEEN_WORDS - 1), 1 << (row & 63)
+    before = best.seen[word]
+    best.seen[word] = before | bit
+    return before & bit != 0
+
+
+@inline
+def is_kept(best: Best, row: int) -> bool:
+    heap, kept = best.heap, False
+    for at in range(best.found if may_be_seen(best, row) else 0):
+        kept |= heap[at] & _ROW_MASK == row
+    return kept
+
+
+@inline
+def _pack(distance: float, row: int) -> int:
+    """One integer that orders as the float32 distance does, with ties going to the earlier row."""
+    bits = np.int64(np.float32(distance + 0.0).view(np.int32))
+    return ((bits if bits >= 0 else -(bits & 0x7FFFFFFF)) << 32) | row
+
+
+@inline
+def _distance_in(packed: int) -> float:
+    size = np.int32(abs(packed >> 32)).view(np.float32)
+    return -size if packed < 0 else size
+
+
+@inline
+def _rise(heap: I64, at: int, packed: int) -> None:
+    while at > 0 and heap[(at - 1) >> 1] < packed:
+        heap[at] = heap[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    heap[at] = packed
+
+
+@inner
+def _replace_top(heap: I64, size: int, packed: int) -> None:
+    """Sinking the hole to a leaf first leaves the processor almost no branch to mispredict."""
+    at = 0
+    while 2 * at + 2 < size:
+        child = 2 * at + 1 + (heap[2 * at + 2] > heap[2 * at + 1])
+        heap[at], at = heap[child], child
+    if 2 * at + 1 < size:
+        heap[at], at = heap[2 * at + 1], 2 * at + 1
+    _rise(heap, at, packed)
+
+
+@inline
+def _distance(best: Best, row: int, low: float, upcoming: int) -> float:
+    """Squared, for l2."""
+    index, router = best.query.index, best.query.router
+    metric, key = index.space.metric, low
+    if best.ranks_by == ORIGINALS:
+        return measure(
+            index.originals, row, best.query.job.queries, router.vector, metric, upcoming
+        )
+    if best.ranks_by == POINTS:
+        point, squares = router.point, broadcast(0.0)
+        start = row * (len(point) + 1)
+        for at in range(0, len(point), LANES):
+            prefetch(index.points, upcoming * (len(point) + 1) + at)
+            difference = load(index.points, start + at) - load(point, at)
+            squares = squares + difference * difference
+        key = total(squares) - index.points[start + len(point)]
+    shift, gain = router.transformed.key_shift, router.transformed.key_gain
+    distance = (key - shift) / gain if gain > 0.0 else 0.0
+    return distance if metric == IP else max(distance, 0.0)
+
+
+@inner
+def offer(best: Best, row: int, low: float, upcoming: int) -> None:
+    """Measure a row whose key's lower bound is `low`, and keep it if it is among the best."""
+    heap, k, is_squared = best.heap, best.k, best.query.index.space.metric == L2
+    distance = _distance(best, row, low, upcoming)
+    if not distance <= best.worst or distance == np.inf:
+        return
+    packed = _pack(math.sqrt(distance) if is_squared else distance * best.scale, row)
+    if best.found < k:
+        _rise(heap, best.found, packed)
+        best.found += 1
+    elif packed < heap[0]:
+        _replace_top(heap, k, packed)
+    if best.found == k:
+        worst = _distance_in(heap[0])
+        worst += 2e-7 * abs(worst) + 2e-45  # whatever rounds to the same float32 may still tie
+        best.worst = min(worst * worst if is_squared else worst / best.scale, best.query.job.radius)
+        best.limit = _as_key(best, best.worst)
+
+
+@inline
+def rerank_found(best: Best, rows: I32) -> None:
+    """Of the rows found so far, keep the job's k nearest by their originals. `rows` is room."""
+    count = best.found
+    for at in range(count):
+        rows[at] = best.heap[at] & _ROW_MASK
+    start_best(best, best.query.job.k, ORIGINALS)
+    for at in range(count):
+        offer(best, rows[at], 0.0, rows[min(at + ROWS_AHEAD, count - 1)])
+
+
+@inner
+def write_answer(best: Best) -> None:
+    job, heap, labels = best.query.job, best.heap, best.query.index.labels
+    start, unit = best.query.number * job.k, 1.0 if job.is_raw else 1.0 / best.scale
+    for at in range(best.found):
+        prefetch(labels, heap[at] & _ROW_MASK)
+    for at in range(best.found, job.k):
+        job.ids[start + at], job.distances[start + at] = -1, np.inf
+    for at in range(best.found - 1, -1, -1):
+        job.ids[start + at] = heap[0] & _ROW_MASK
+        job.distances[start + at] = _distance_in(heap[0]) * unit
+        _replace_top(heap, at, heap[at])
+    for at in range(start, start if job.is_raw else start + best.found):
+        job.ids[at] = labels[job.ids[at]]
