@@ -118,7 +118,7 @@ def describe_reads(parts: Parts, read: np.ndarray) -> list[tuple[str, float]]:
     return [
         ("the query", 4 * parts.dim),
         (
-            f"{model.centres.count:,} codes, {centroids:.0f} centroids",
+            f"{model.centroids.count:,} codes, {centroids:.0f} centroids",
             guessed + centroids * model.space.width,
         ),
         (f"{LANES * blocks:,.0f} entries", blocks * parts.lists.blocks.stride * LINE),

@@ -93,7 +93,8 @@ class Builder:
         with tempfile.TemporaryDirectory(dir=self.cache) as folder:
             path = Path(folder) / "index"
             peer.save(path)
-            extra = max(path.stat().st_size - self.corpus.vectors.nbytes, 0)
+            originals = self.corpus.vectors.size * (1 if "SQ8_direct" in peer.name else 4)
+            extra = max(path.stat().st_size - originals, 0)
             if kept:
                 path.replace(kept)
         return Build(*times, extra / self.corpus.vectors.shape[0])

@@ -18,7 +18,7 @@ _LORANN_FACTORS = (16, 8, 4, 2, 1.4, 40, 100)
 
 
 class Faiss(Peer):
-    """The index that `name` stands for in FAISS's index factory."""
+    """The index that `name` stands for in FAISS's index factory, and after a space its settings."""
 
     library = "faiss-cpu"
     takes_flat_query = False
@@ -32,8 +32,13 @@ class Faiss(Peer):
 
     def build(self) -> None:
         faiss, vectors = self.faiss, self.prepare(self.corpus.vectors)
-        metric = faiss.METRIC_L2 if self.corpus.metric == "l2" else faiss.METRIC_INNER_PRODUCT
-        self.index = faiss.index_factory(vectors.shape[1], self.name, metric)
+        # PCA takes off the mean, which keeps distances between unit vectors, but not products.
+        is_l2 = self.corpus.metric == "l2" or self.name.startswith("PCA")
+        metric = faiss.METRIC_L2 if is_l2 else faiss.METRIC_INNER_PRODUCT
+        description, _, settings = self.name.partition(" ")
+        self.index = faiss.index_factory(vectors.shape[1], description, metric)
+        if settings:
+            faiss.ParameterSpace().set_index_parameters(self.index, settings)
         self.index.train(vectors[:: math.ceil(len(vectors) / _TRAINING_ROWS)])
         self.index.add(vectors)
 
@@ -44,10 +49,12 @@ class Faiss(Peer):
         self.index = self.faiss.read_index(str(path))
 
     def knobs(self, k: int) -> list[Knob]:
+        has_refine = hasattr(self.index, "k_factor")
+
         def tune(parameter: str, value: int, factor: float | None = None) -> Search:
             if parameter:
                 self.faiss.ParameterSpace().set_index_parameter(self.index, parameter, value)
-            if factor:
+            if factor and has_refine:
                 self.index.k_factor = factor
             search = self.index.search
             return lambda queries: search(queries, k)[1]
@@ -61,7 +68,7 @@ class Faiss(Peer):
                     partial(tune, "nprobe", factor=factor),
                     has_ceiling=True,
                 )
-                for factor in _FAISS_FACTORS
+                for factor in (_FAISS_FACTORS if has_refine else (1,))
             ]
         if "HNSW" in self.name:
             widths = steps(max(k // 8, 1), max(k, _WIDEST_SEARCH))

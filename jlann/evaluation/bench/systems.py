@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jlann.errors import require
 from jlann.evaluation.bench.contenders import Contender, Textbook, Tuned, reduced_dim
 from jlann.evaluation.bench.peers import Faiss, Lorann, SymphonyQG
 from jlann.evaluation.corpora import Corpus
 
 _FEWEST_FOR_TRAINING = 1000  # rows
 _NARROWEST = 64  # dimensions that SymphonyQG and LoRANN take
+_WIDE = 768  # dimensions, from which PCA may repay its cost for each query
 _ROWS_PER_CELL = 39  # FAISS's own least number for k-means
 
 
@@ -35,7 +37,7 @@ def _projected_flat(corpus: Corpus, threads: int) -> list[Contender]:
 
 
 def _hnsw(corpus: Corpus, threads: int) -> list[Contender]:
-    return [Faiss("HNSW32", corpus, threads)]
+    return [Faiss(name, corpus, threads) for name in ("HNSW32", "HNSW32 efConstruction=160")]
 
 
 def _ivf(corpus: Corpus, threads: int) -> list[Contender]:
@@ -48,10 +50,24 @@ def _ivf(corpus: Corpus, threads: int) -> list[Contender]:
     # A product quantizer needs equal parts: about two dimensions each, and about four.
     splits = [parts for parts in range(1, dim + 1) if dim % parts == 0]
     nearest = (min(splits, key=lambda parts: abs(math.log(parts * size / dim))) for size in (2, 4))
-    forms = [f"IVF{{}},PQ{parts}x4fs,RFlat" for parts in dict.fromkeys(nearest)]
+    forms = [f"IVF{{}},PQ{parts}x4fs" for parts in dict.fromkeys(nearest)]
     if corpus.metric == "l2" and dim > 128:
-        forms.insert(0, "PCA128,IVF{},SQ8,RFlat")
-    return [Faiss(form.format(cells), corpus, threads) for form in forms for cells in counts]
+        forms.insert(0, "PCA128,IVF{},SQ8")
+    names = [form.format(cells) for form in forms for cells in counts]
+    if corpus.metric == "cosine" and dim >= _WIDE:
+        names.append(f"PCA{dim // 16 * 4},IVF{counts[0]},PQ{dim // 16 * 2}x4fs")
+    if hasattr(require("faiss", "bench"), "IndexIVFRaBitQFastScan") and dim >= _NARROWEST:
+        names.append(f"RR,IVF{counts[0]},RaBitQfs")
+    refine = "Refine(SQ8_direct)" if _holds_bytes(corpus) else "RFlat"
+    return [Faiss(f"{name},{refine}", corpus, threads) for name in names]
+
+
+def _holds_bytes(corpus: Corpus) -> bool:
+    """Whether FAISS can re-rank from bytes, as jlann does. It would round the queries too."""
+    parts = corpus.queries, corpus.vectors
+    return corpus.metric == "l2" and all(
+        (rows.clip(0, 255).round() == rows).all() for rows in parts
+    )
 
 
 def _suits_the_fastest(corpus: Corpus) -> bool:
