@@ -38,6 +38,8 @@ def plan_at(model: Model, effort: float, k: int) -> Plan:
     cells = _cells_at(model, effort, k)
     head_start = _FINE_HEAD_START if model.has_fine_codes and "scans_all" not in cells else 0
     bound = tails.bound_of(model, max(efforts.deviations(effort) - head_start, 0.1))
+    if model.bits == 1 and not model.lossy:
+        bound["prefix_deviations"] = efforts.deviations(effort)
     return Plan(ranks_by=ORIGINALS, **bound, **cells)
 
 

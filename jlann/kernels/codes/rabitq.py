@@ -159,7 +159,7 @@ def fill_tables(point: F32, tables: Tables) -> None:
         part, nibbles = point[field * size :], peaks[size if field >= fields else 0 :]
         for at in range(size):
             nibbles[at] += abs(part[at])
-    middle = min(63, 65535 // size)  # so that the scan's 16-bit sums cannot overflow
+    middle = 63  # so that two entries fit a byte
     step = _largest(peaks, 2 * size) * ((1 << bits) - 1) / middle
     gain = broadcast(1.0 / step)
     for half in range(2):

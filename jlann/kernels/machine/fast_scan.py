@@ -34,6 +34,7 @@ from jlann.kernels.machine.lanes import (
 from jlann.kernels.machine.structs import F32, I8, U8
 
 LINE = 64
+_RUN = 64  # lines, whose table entries fit a 16-bit sum
 
 # For each instruction set: register bytes, the table look-up, and the two multiply-adds.
 _AVX512 = 64, "x86.avx512.pshuf.b.512", "x86.avx512.pmaddubs.w.512", "x86.avx512.pmaddw.d.512"
@@ -117,30 +118,31 @@ def _emit_sum_tables(c: Call) -> Any:
             _add_products(c, slot, c.pick(_look_up(c, loop.index, 0), by_lane), _BYTES(1))
         return builder.sitofp(builder.load(slot), FLOATS)
 
-    sums = [[cgutils.alloca_once_value(builder, _SHORTS(None)) for _ in "wo"] for _ in _PARTS]
-    with cgutils.for_range(builder, c.integer(2)) as loop:
-        for part, (words, odds) in zip(_PARTS, sums):
+    totals, lines = cgutils.alloca_once_value(builder, INTS(None)), c.integer(2)
+    words, odds = (cgutils.alloca_once(builder, _SHORTS) for _ in range(2))
+    with cgutils.for_range_slice(builder, LONG(0), lines, LONG(_RUN)) as (first, _):
+        builder.store(_SHORTS(None), words)
+        builder.store(_SHORTS(None), odds)
+        last = builder.add(first, LONG(_RUN))
+        last = builder.select(builder.icmp_signed("<", last, lines), last, lines)
+        with cgutils.for_range_slice(builder, first, last, LONG(1)) as (line, _):
             # Bytes are summed in pairs, as 16-bit words. The odd bytes are taken out at the end.
-            pairs = builder.bitcast(_look_up(c, loop.index, part), _SHORTS)
-            _add_to(c, words, pairs)
-            _add_to(c, odds, builder.lshr(pairs, _SHORTS(8)))
-    wide = ir.VectorType(INT, _REGISTER // 2)
-    even_sum = odd_sum = wide(None)
-    for words, odds in sums:
+            pairs = [builder.bitcast(_look_up(c, line, part), _SHORTS) for part in _PARTS]
+            _add_to(c, words, reduce(builder.add, pairs))
+            _add_to(c, odds, reduce(builder.add, [builder.lshr(p, _SHORTS(8)) for p in pairs]))
         odd = builder.load(odds)
         even = builder.sub(builder.load(words), builder.shl(odd, _SHORTS(8)))
-        even_sum = builder.add(even_sum, builder.zext(even, wide))
-        odd_sum = builder.add(odd_sum, builder.zext(odd, wide))
-    even_sum, odd_sum = (c.fold(each, builder.add, LANES // 2) for each in (even_sum, odd_sum))
-    in_order = c.pick(even_sum, [lane // 2 + lane % 2 * 8 for lane in range(LANES)], odd_sum)
-    return builder.sitofp(in_order, FLOATS)
+        even, odd = (c.fold(each, builder.add, LANES // 2) for each in (even, odd))
+        in_order = c.pick(even, [lane // 2 + lane % 2 * 8 for lane in range(LANES)], odd)
+        _add_to(c, totals, builder.zext(in_order, INTS))
+    return builder.sitofp(builder.load(totals), FLOATS)
 
 
 @inline
 def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32) -> Lanes:
     """For each lane, the sum of the table entries that its nibbles pick.
 
-    The vector twin needs entries below 128, and `2 * lines` of them to sum to below 65,536.
+    The vector twin needs entries below 128.
     """
     for lane in range(LANES):
         found = 0

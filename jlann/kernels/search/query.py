@@ -38,6 +38,7 @@ class Plan(Struct):
     most_probes: int  # past this many, a full scan costs less
     routing_deviations: float  # by which the estimates of the cells' scores are lowered
     error_share: float  # of each entry's error, the share that its bound allows for
+    prefix_deviations: float  # that the test of a prefix allows for; 0 for no such test
     rounding: float  # the same for the tables' rounding
     shrink: float  # one over the most that the projection may stretch a squared distance
 

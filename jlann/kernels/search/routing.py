@@ -9,8 +9,8 @@ from jlann.kernels.machine.lanes import LANES, broadcast, load, prefetch, store
 from jlann.kernels.machine.selection import count_within, floats, pick_smallest
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best
-from jlann.kernels.search.scanning import Scanner, enqueue
-from jlann.kernels.search.stopping import LEAST_BIAS, cut_off
+from jlann.kernels.search.scanning import Scanner, enqueue, plan_prefix
+from jlann.kernels.search.stopping import LEAST_BIAS, LOOSENESS, cut_off
 from jlann.kernels.vectors.rows import padded
 
 _FIRST_MEASURED = 8  # centroids, beyond those that must be scanned
@@ -31,6 +31,7 @@ class Routing(Struct):
     nearest: int  # the place of the best
     best_score: float
     scanned: int
+    cut: float  # the worst score that the last round let in
     work: int  # in entries
     is_last_round: bool
     needs_full_scan: bool
@@ -141,5 +142,8 @@ def next_round(routing: Routing) -> bool:
         within,
         plan.reach == 0.0 or (is_full and within <= most),
     )
+    usual_score = 0.5 * (routing.cut + cut) if scanned and cut < np.inf else -np.inf
+    plan_prefix(routing.scanner, usual_score + (1.0 - LOOSENESS) * best.query.index.residual)
+    routing.cut = cut
     _queue_cells(routing, cut)
     return True

@@ -22,7 +22,7 @@ from jlann.kernels.machine.structs import F32
 from jlann.kernels.search.best import Best
 
 LOOSENESS = 0.35  # of a cell's mean squared residual, added to its score
-_FIRST_GUESS = -0.1  # T − s₁ in units, before there is a T: few queries do better than this
+_FIRST_GUESS = -0.25  # T − s₁ in units, before there is a T: few queries do better than this
 _MOST_LEAD = 0.25  # T − s₁ in units; a cell further ahead holds a long vector, or a hidden one
 LEAST_BIAS = -3.0  # a cell below this holds a very long vector, and is no yardstick for others
 
