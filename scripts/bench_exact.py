@@ -33,15 +33,16 @@ def main() -> None:
 
 @main.command()
 @corpus_options(*CORPORA)
-def delta(sources: list[str], rows: int | None) -> None:
-    """search(delta=1e-4) beside FAISS Flat."""
+@click.option("--delta", "chance", default=1e-4, show_default=True)
+def delta(sources: list[str], rows: int | None, chance: float) -> None:
+    """search(delta=...) beside FAISS Flat."""
     table = []
     for source in sources:
         corpus = open_corpus(source, rows=rows)
         flat = Faiss("Flat", corpus, 1)
         flat.build()
         searches = {
-            "jlann": searching(indexed(corpus), delta=1e-4),
+            "jlann": searching(indexed(corpus), delta=chance),
             "flat": flat.knobs(K)[0].tune(0),
         }
         ours, theirs = race(searches, corpus.queries).values()
@@ -117,7 +118,8 @@ def sparse(rows: int | None) -> None:
         truth = ground_truth(corpus.vectors, corpus.queries, K, corpus.metric)
         indexed(corpus, slice(5000)).search(corpus.queries[:1])  # compiles
         index, seconds = time_call(indexed, corpus)
-        searches = {f"jlann, recall={r}": searching(index, recall=r) for r in (0.9, 0.95, 0.99)}
+        seconds += time_call(index.search, corpus.queries[:1])[1]  # which makes the postings
+        searches = {"jlann": searching(index)}
         speeds = race({"SciPy": scipy_search(corpus.vectors), **searches}, corpus.queries, 1.0)
         count, width = corpus.vectors.shape
         print_table(

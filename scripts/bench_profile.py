@@ -29,14 +29,14 @@ from jlann.kernels.machine.lanes import (
 from jlann.kernels.machine.structs import F32, I64, numba_type
 from jlann.kernels.search.best import Best
 from jlann.kernels.search.candidates import rerank
-from jlann.kernels.search.pipeline import begin, finish, new_searcher
+from jlann.kernels.search.pipeline import begin, finish, new_stages
 from jlann.kernels.search.query import FINE, IndexView, Job
 from jlann.kernels.search.routing import Routing, next_round, start_routing
 from jlann.kernels.search.scanning import scan_queue
 from jlann.kernels.vectors.rows import dense_rows, take_row
 
 STAGES = ("rotation", "routing", "scan", "re-rank")
-ROUNDS = 15
+ROUNDS = 7
 
 
 @emitted(numba_type(int), lambda c: c.intrinsic("llvm.readcyclecounter", LONG))
@@ -102,7 +102,7 @@ def read_through(values: F32) -> float:
 def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarray, np.ndarray]:
     """A query's mean seconds in each stage, and its centroids, blocks, fine codes and originals."""
     # A queue that never fills, or routing would set off a scan.
-    routing = new_searcher(parts.view, job.queries, job.k, queue=rows).routing
+    routing = new_stages(parts.view, job.queries, job.k, queue=rows)
     spent, read = np.zeros((2, 4), np.int64)
     passed, seconds = time_call(run_stages, parts.view, rows, job, routing, turns, spent, read)
     count = len(job.ids) // job.k

@@ -110,6 +110,7 @@ def write_index(file: BinaryIO, index: LiveIndex) -> None:
         "scale": model.space.scale,
         "fitted": model.fitted,
         "residual": model.residual,
+        "postings": model.by_postings,
         "outdated": parts.is_outdated,
         "queries": 0 if parts.queries is None else parts.queries.shape[0],
         "wear": dict(zip(_UPKEEP_KEYS, snapshot.upkeep)),
@@ -203,7 +204,8 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
         raise ValueError("its array 'biases' has a value out of range")
     bits = checks.check_choice("bits", read.state["bits"], BITS)
     copies, has_fine_codes = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
-    fit = read.count("fitted", 1, checks.MAX_COUNT), read.size("residual")
+    by_postings = sparse and read.state.get("postings") is True
+    fit = read.count("fitted", 1, checks.MAX_COUNT), by_postings, read.size("residual")
     return Model(projection, space, centroids, biases, sparse, bits, copies, has_fine_codes, *fit)
 
 

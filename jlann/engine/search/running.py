@@ -13,17 +13,23 @@ from jlann.engine.search.filters import NO_ROWS, as_row_sets
 from jlann.engine.search.ordering import batch_order
 from jlann.engine.search.plan import make_plan
 from jlann.engine.search.request import Request
+from jlann.engine.state.postings import NO_POSTINGS, make_postings
 from jlann.engine.state.settings import SMALL
 from jlann.engine.state.snapshot import Parts, Snapshot
-from jlann.kernels.search.pipeline import Searcher, new_searcher
+from jlann.engine.state.stores import SparseStore
+from jlann.kernels.machine.lanes import LANES
+from jlann.kernels.search.exact import Postings
+from jlann.kernels.search.pipeline import Searcher, new_group
 from jlann.kernels.search.pipeline import search as kernel
 from jlann.kernels.search.query import Job, Plan, RowSets
-from jlann.kernels.vectors.rows import dense_rows, rows_of
+from jlann.kernels.vectors.rows import dense_rows, padded, rows_of
 from jlann.threads import run_slices
 
 Answer = tuple[np.ndarray, np.ndarray]  # keys and distances
 RowGroups = list[np.ndarray] | None
 _GROUP = 16  # queries that share a full scan
+_EXACT_GROUP = 128  # queries that share the reading of each row in an exact search
+_UNPOSTED = 256  # postings are made afresh when more than one row in this many came after them
 _LARGEST_KEPT_K = 4096  # room for a larger search is not kept between calls
 
 
@@ -31,7 +37,8 @@ def _is_exact(snapshot: Snapshot, request: Request) -> bool:
     if request.rerank is not True or not snapshot.parts.settings.store:
         return False
     is_small = snapshot.count <= SMALL or 8 * request.k >= snapshot.count
-    return request.delta == 0 or (is_small and request.probes is None)
+    is_quicker = is_small or snapshot.parts.model.by_postings
+    return request.delta == 0 or (is_quicker and request.probes is None)
 
 
 def _depth(request: Request) -> int:
@@ -77,7 +84,7 @@ def _new_solo(parts: Parts, request: Request, exact: bool) -> tuple[Any, ...]:
         ids=labels,
         distances=distances,
     )
-    searcher = new_searcher(parts.view, job.queries, job.depth or k)
+    searcher = new_group(parts.view, job.queries, job.depth or k, 1, NO_POSTINGS)
     return parts.view, job, searcher, query, labels, distances
 
 
@@ -106,6 +113,16 @@ def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer 
     return answer
 
 
+def _postings(snapshot: Snapshot) -> Postings:
+    """They may hold rows that came after the snapshot, or lack the last few."""
+    parts, rows = snapshot.parts, snapshot.rows
+    assert isinstance(parts.store, SparseStore)
+    made = parts.store.postings
+    if (made is None or rows - made.count > rows // _UNPOSTED) and rows > SMALL:
+        made = parts.store.postings = make_postings(parts.store, rows, parts.settings.metric)
+    return made or NO_POSTINGS
+
+
 def _few(parts: Parts, count: int) -> int:
     """How many rows can be measured in the time of a full scan."""
     originals, blocks = parts.store.rows, parts.lists.blocks
@@ -119,8 +136,12 @@ def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[
     A call stays well under a second, so that Ctrl-C is heard.
     """
     plan, model = job.plan, snapshot.parts.model
-    if plan.scans_all or job.only.given:
-        work = snapshot.rows * (model.space.width if plan.exact or model.lossy else 16)
+    if plan.exact and not model.sparse:
+        most = min(2**34 // (snapshot.rows * snapshot.parts.dim), 2**16 // k)
+        members = max(1, min(_EXACT_GROUP, most, count if count <= LANES else padded(count)))
+        return members, members
+    if (plan.scans_all or job.only.given) and not plan.exact:
+        work = snapshot.rows * (model.space.width if model.lossy else 16)
         members = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k))
         return members, members
     # Any query may end in a full scan.
@@ -164,16 +185,19 @@ def run_plan(
     )
     k = depth or k
     members, size = _group_and_slice(snapshot, job, k, count)
-    pool = parts.pool(("searchers", k, members)) if k * members <= _LARGEST_KEPT_K else []
+    postings = _postings(snapshot) if plan.exact and parts.model.sparse else NO_POSTINGS
+    pool = (
+        parts.pool(("searchers", k, members, postings.count))
+        if k * members <= _LARGEST_KEPT_K
+        else []
+    )
     borrowed: list[Searcher] = []
 
     def new_worker() -> Callable[[int, int], None]:
         try:
             group = pool.pop()
         except IndexError:
-            group = new_searcher(parts.view, job.queries, k)
-            while group.members < members:
-                group = new_searcher(parts.view, job.queries, k, group)
+            group = new_group(parts.view, job.queries, k, members, postings)
         borrowed.append(group)
         arguments = parts.view, snapshot.rows, snapshot.removed, job, group
 

@@ -33,6 +33,7 @@ class Model:
     copies: int  # cells that hold each row
     has_fine_codes: bool  # each row has a fine code too
     fitted: int  # vectors that it was fitted to
+    by_postings: bool  # sparse rows that are searched exactly, since that is quicker than by codes
     residual: float = 0.0  # their usual squared distance from a centroid
 
     @property

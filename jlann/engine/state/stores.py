@@ -13,6 +13,7 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.state.memory import gathered, mapping_of, with_room
 from jlann.errors import FormatError
+from jlann.kernels.search.exact import Postings
 from jlann.kernels.vectors.rows import SPARSE, Rows, dense_rows
 from jlann.threads import run_slices
 
@@ -108,6 +109,7 @@ class SparseStore:
     ) -> None:
         self.values, self.columns, self.starts = values, columns, starts
         self.rows = Rows(form=SPARSE, dim=dim, floats=values, columns=columns, starts=starts)
+        self.postings: Postings | None = None  # see postings.py
 
     def appended(self, used: int, matrix: Matrix, dtype: type, threads: int) -> "SparseStore":
         values, columns = self.values, self.columns

@@ -32,7 +32,7 @@ def _primary_entries(entries: Entries, count: int) -> Entries:
 def _trials(snapshot: Snapshot, sample: Sample | None, threads: int) -> list[calibration.Trial]:
     """The caller's queries, or else stand-ins; or nothing, if there is no need to measure."""
     parts = snapshot.parts
-    if snapshot.count <= SMALL or not parts.settings.store:
+    if snapshot.count <= SMALL or not parts.settings.store or parts.model.by_postings:
         return []
     if parts.queries is not None:
         return [calibration.trial_of_queries(snapshot, parts.queries, threads)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space
+from jlann.engine.state.postings import postings_pay
 from jlann.engine.state.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.engine.write.flat_axes import SAMPLE_VALUES, find_flat_axes
@@ -59,6 +60,13 @@ def fit_model(
     random = np.random.default_rng([1, settings.seed])
     kind, cells = projection.kind, settings.choose_cells(count, projection.kind)
     sample = draw_sample(store, np.arange(count, dtype=np.int32), random, threads, 100 * cells)
+    is_default = (
+        settings.store and settings.cells == settings.bits == "auto" and not settings.is_textbook
+    )
+    by_postings = bool(
+        is_default and isinstance(store, SparseStore) and postings_pay(store, sample.rows)
+    )
+    cells = 1 if by_postings else cells
     scale, mean = _scale_and_mean(store, sample, METRICS.index(settings.metric))
     width, bits = padded(projection.n_components, 32), settings.choose_bits()
     is_even = width == projection.n_components and kind in ("hadamard", *HAAR_KINDS)
@@ -88,10 +96,8 @@ def fit_model(
     is_long = store.rows.form == FLOATS and store.rows.dim >= 6 * record_words(width)
     has_fine_codes = is_long and settings.bits == "auto" and bits == 1 and not is_lossy(projection)
     biases = np.zeros(padded(cells), np.float32)
-    copies = 1 + may_spill
-    return Model(
-        projection, space, centroids, biases, sparse, bits, copies, has_fine_codes, count
-    ), sample
+    facts = sparse, bits, 1 + may_spill, has_fine_codes, count, by_postings
+    return Model(projection, space, centroids, biases, *facts), sample
 
 
 def with_biases(model: Model, entries: Entries, sample: Sample) -> Model:

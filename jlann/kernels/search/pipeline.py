@@ -8,7 +8,7 @@ from jlann.kernels.codes.centroids import SLACK, coarse_distance, new_router
 from jlann.kernels.codes.rabitq import fill_tables, new_tables
 from jlann.kernels.encode.lists import SIZE_MASK
 from jlann.kernels.machine.jit import Kernel, inline, inner
-from jlann.kernels.machine.lanes import LANES
+from jlann.kernels.machine.lanes import LANES, first_bit
 from jlann.kernels.machine.structs import Struct
 from jlann.kernels.search.best import (
     ROWS_AHEAD,
@@ -20,6 +20,18 @@ from jlann.kernels.search.best import (
     write_answer,
 )
 from jlann.kernels.search.candidates import new_candidates, promote, rerank, start_candidates
+from jlann.kernels.search.exact import (
+    TILE_ROWS,
+    Postings,
+    Products,
+    enter_query,
+    may_beat,
+    multiply_tile,
+    new_products,
+    note_worst,
+    search_postings,
+    take_tile,
+)
 from jlann.kernels.search.query import FINE, ORIGINALS, IndexView, Job, Query, is_visible, set_span
 from jlann.kernels.search.routing import CELL_COST, Routing, new_routing, next_round, start_routing
 from jlann.kernels.search.scanning import QUEUE, enqueue, new_scanner, scan_queue
@@ -27,7 +39,7 @@ from jlann.kernels.vectors.rows import Rows, take_row
 from jlann.kernels.vectors.space import transform
 
 _TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
-_TILE_ROWS = 16
+_FEWEST_MULTIPLIED = 2  # queries; up to this many are measured as quickly one by one
 
 
 class Searcher(Struct):
@@ -36,18 +48,24 @@ class Searcher(Struct):
     next: "Searcher"
     members: int  # this one and those after it
     routing: Routing  # which leads to the later stages
+    products: Products  # for exact search; a group shares them
     is_finished: bool
     coarse: float  # of the cell that a full scan is in; negative if it is skipped
 
 
-def new_searcher(
-    index: IndexView, queries: Rows, k: int, after: Searcher | None = None, queue: int = QUEUE
-) -> Searcher:
+def new_stages(index: IndexView, queries: Rows, k: int, queue: int = QUEUE) -> Routing:
     router, bits = new_router(index.space, queries, index.centroids.count), index.lists.blocks.bits
     candidates = new_candidates(new_best(Query(router=router), k), bool(index.fine.stride))
     tables = router.tables if bits == 1 else new_tables(index.space.width, bits)
-    routing = new_routing(new_scanner(candidates, tables, queue), index.centroids.count)
-    return Searcher(next=after, members=1 + (after.members if after else 0), routing=routing)
+    return new_routing(new_scanner(candidates, tables, queue), index.centroids.count)
+
+
+def new_group(index: IndexView, queries: Rows, k: int, size: int, postings: Postings) -> Searcher:
+    group, products = None, new_products(queries, size, postings)
+    for members in range(1, size + 1):
+        routing = new_stages(index, queries, k)
+        group = Searcher(next=group, members=members, routing=routing, products=products)
+    return group
 
 
 @inner
@@ -59,7 +77,7 @@ def begin(routing: Routing) -> None:
     is_screened = job.plan.ranks_by == ORIGINALS and index.fine.stride and not job.plan.scans_all
     start_best(best, job.depth or job.k, FINE if is_screened else job.plan.ranks_by)
     start_candidates(scanner.candidates)
-    scanner.queued = 0
+    scanner.queued = scanner.prefix = 0
     if scanner.tables.bits != 1:
         fill_tables(router.point, scanner.tables)
 
@@ -138,15 +156,41 @@ def _scan_all(index: IndexView, group: Searcher, size: int) -> None:
 
 
 @inline
+def _multiply_all(index: IndexView, group: Searcher, size: int, rows: int) -> None:
+    """Search dense rows exactly, a tile at a time for all the queries of a group."""
+    products, searcher = group.products, group
+    for member in range(size):
+        enter_query(products, searcher.routing.best, member)
+        searcher = searcher.next
+    for first in range(0, rows, TILE_ROWS):
+        take_tile(products, index.originals, first, rows, index.space.metric)
+        for panel in range((size + LANES - 1) // LANES):
+            multiply_tile(products, panel)
+            members = (1 << min(size - panel * LANES, LANES)) - 1
+            for at in range(TILE_ROWS):
+                mask = may_beat(products, panel, at) & members
+                while mask:
+                    member, searcher = panel * LANES + first_bit(mask), group
+                    mask &= mask - 1
+                    for _ in range(member):
+                        searcher = searcher.next
+                    best = searcher.routing.best
+                    if not searcher.is_finished and is_visible(best.query, first + at):
+                        offer(best, first + at, 0.0, first + at)
+                        note_worst(products, best, member)
+
+
+@inline
 def _measure_all(group: Searcher, size: int, rows: int) -> None:
-    for tile in range(0, rows, _TILE_ROWS):
-        searcher = group
-        for _ in range(size):
-            best = searcher.routing.best
-            for row in range(tile, 0 if searcher.is_finished else min(tile + _TILE_ROWS, rows)):
-                if is_visible(best.query, row):
-                    offer(best, row, 0.0, row + 4)
-            searcher = searcher.next
+    searcher, first = group, group.products.postings.count
+    for _ in range(size):
+        best = searcher.routing.best
+        if first and not searcher.is_finished:
+            search_postings(group.products, best)
+        for row in range(first, 0 if searcher.is_finished else rows):
+            if is_visible(best.query, row):
+                offer(best, row, 0.0, row + 4)
+        searcher = searcher.next
 
 
 @inner
@@ -186,10 +230,12 @@ def search(
             )
             searcher.is_finished, are_finished = is_finished, are_finished and is_finished
             searcher = searcher.next
-        if job.plan.exact and not are_finished:
-            _measure_all(group, size, rows)
-        elif not are_finished:
+        if not (are_finished or job.plan.exact):
             _scan_all(index, group, size)
+        elif not are_finished and size > _FEWEST_MULTIPLIED and len(group.products.panels):
+            _multiply_all(index, group, size, rows)
+        elif not are_finished:
+            _measure_all(group, size, rows)
         searcher = group
         for _ in range(size):
             finish(searcher.routing)

@@ -92,7 +92,7 @@ def _item(rows: Rows, at: int) -> float:
 
 
 @inner
-def _copy_dense(rows: Rows, row: int, out: F32) -> None:
+def copy_dense(rows: Rows, row: int, out: F32) -> None:
     dim = rows.dim
     for at in range(0, dim - LANES + 1, LANES):
         store(out, at, _load_dense(rows, row * dim + at))
@@ -107,7 +107,7 @@ def take_row(rows: Rows, row: int, vector: Vector) -> None:
         values = rows.floats[vector.start : max(vector.start, vector.stop)]
     else:
         values = vector.values
-        _copy_dense(rows, row, values)
+        copy_dense(rows, row, values)
     square = 0.0
     for at in range(len(values)):
         square += np.float64(values[at]) * np.float64(values[at])
@@ -150,7 +150,7 @@ def _careful_sums(rows: Rows, row: int, queries: Rows, query: Vector) -> tuple[f
     """‖x − q‖², ⟨x, q⟩ and ‖x‖², in float64."""
     difference = dot = square = 0.0
     if rows.form != SPARSE:
-        _copy_dense(rows, row, query.spare)
+        copy_dense(rows, row, query.spare)
         xs, qs = query.spare, query.values
         for at in range(len(xs)):
             x, q = np.float64(xs[at]), np.float64(qs[at])

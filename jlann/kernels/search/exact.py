@@ -1,0 +1,205 @@
+"""Exact search, which uses no code.
+
+Inner products are first taken in bulk: as a matrix product for dense rows, and through postings
+for sparse ones. With room for their rounding they bound each distance from below, and only a row
+whose bound beats the worst so far is measured. So the answer is that of measuring every row.
+"""
+
+import math
+
+import numpy as np
+
+from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.lanes import (
+    LANES,
+    broadcast,
+    first_bit,
+    load,
+    not_above,
+    store,
+    total,
+)
+from jlann.kernels.machine.selection import floats
+from jlann.kernels.machine.structs import F32, I32, I64, Struct
+from jlann.kernels.search.best import Best, offer
+from jlann.kernels.search.query import is_visible
+from jlann.kernels.vectors.rows import COSINE, L2, SPARSE, Rows, copy_dense, padded, prefetch_row
+
+TILE_ROWS = 6  # times two registers of sums, they leave AVX2 just enough for the operands
+_STEP = 2.0**-23  # twice the most that one float32 operation rounds by
+_LATER_STEPS = 32  # for the operations after a sum
+_TIE = 4e-7  # a share of a distance that covers what `Best.worst` allows for ties
+# A bound is both vectors' offsets, less the product times both scales, less both lengths' product.
+_OFFSET, _SCALE, _LENGTH, _WORST = range(4)
+
+
+class Postings(Struct):
+    """The first `count` sparse rows by column: for each one in use, its rows and their values."""
+
+    count: int
+    columns: I32  # in order
+    starts: I64
+    rows: I32
+    values: F32
+    terms: F32  # the three of `bound_terms` for each row, as three padded runs
+
+
+class Products(Struct):
+    """Room for the products of a group of dense queries, or of one sparse query."""
+
+    postings: Postings
+    sums: F32
+    panels: F32  # for each 16 queries, their values by dimension
+    terms: F32  # for each 16 queries, four lanes
+    tile: F32
+    tile_terms: F32
+
+
+def new_products(queries: Rows, members: int, postings: Postings) -> Products:
+    if queries.form == SPARSE:
+        return Products(postings=postings, sums=floats(padded(postings.count)))
+    size = padded(queries.dim) if members > 1 else 0
+    return Products(
+        postings=postings,
+        sums=floats(TILE_ROWS * LANES),
+        panels=floats(padded(members) * size),
+        terms=floats(4 * padded(members)),
+        tile=floats(TILE_ROWS * size),
+        tile_terms=floats(3 * TILE_ROWS),
+    )
+
+
+@inner
+def bound_terms(
+    metric: int, square: float, summed: int, is_query: bool
+) -> tuple[float, float, float]:
+    """A vector's offset, scale and length, for products that sum so many values."""
+    if square != 0.0 and not 1e-30 < square < 1e30:  # its products may overflow or vanish
+        return -np.inf, 0.0, 0.0
+    error, length = _STEP * (summed + _LATER_STEPS), math.sqrt(square)
+    if metric == L2:
+        return (
+            square * (1.0 - error),
+            2.0 if is_query else 1.0,
+            2.0 * error * length if is_query else length,
+        )
+    if metric == COSINE:
+        return 1.0 - error if is_query else 0.0, 1.0 / length if length else 0.0, 0.0
+    return 0.0, 1.0, error * length if is_query else length
+
+
+@inline
+def enter_query(products: Products, best: Best, member: int) -> None:
+    vector, metric = best.query.router.vector, best.query.index.space.metric
+    size, panel, lane = len(vector.values), member // LANES, member % LANES
+    for at in range(size):
+        products.panels[(panel * size + at) * LANES + lane] = vector.values[at]
+    terms = products.terms[4 * panel * LANES + lane :]
+    offset, scale, length = bound_terms(metric, vector.square, size, True)
+    terms[_OFFSET * LANES], terms[_SCALE * LANES], terms[_LENGTH * LANES] = offset, scale, length
+    note_worst(products, best, member)
+
+
+@inline
+def note_worst(products: Products, best: Best, member: int) -> None:
+    products.terms[(member // LANES * 4 + _WORST) * LANES + member % LANES] = best.worst
+
+
+@inner
+def take_tile(products: Products, originals: Rows, first: int, rows: int, metric: int) -> None:
+    """Copy the rows from `first` on. Past the last, it is repeated."""
+    size, terms = len(products.tile) // TILE_ROWS, products.tile_terms
+    for at in range(TILE_ROWS):
+        values, squares = products.tile[at * size : (at + 1) * size], broadcast(0.0)
+        copy_dense(originals, min(first + at, rows - 1), values)
+        prefetch_row(originals, first + TILE_ROWS + at)
+        for start in range(0, size, LANES):
+            squares = squares + load(values, start) * load(values, start)
+        square = max(total(squares), 1e-40)  # a tiny row must not pass for a zero one
+        terms[3 * at], terms[3 * at + 1], terms[3 * at + 2] = bound_terms(
+            metric, square, size, False
+        )
+
+
+@inner
+def multiply_tile(products: Products, panel: int) -> None:
+    size = len(products.tile) // TILE_ROWS
+    tile, queries = products.tile, products.panels[panel * size * LANES :]
+    x0, x1, x2, x3, x4, x5 = (
+        tile,
+        tile[size:],
+        tile[2 * size :],
+        tile[3 * size :],
+        tile[4 * size :],
+        tile[5 * size :],
+    )
+    s0 = s1 = s2 = s3 = s4 = s5 = broadcast(0.0)
+    for at in range(size):
+        q = load(queries, at * LANES)
+        s0, s1, s2 = s0 + q * x0[at], s1 + q * x1[at], s2 + q * x2[at]
+        s3, s4, s5 = s3 + q * x3[at], s4 + q * x4[at], s5 + q * x5[at]
+    sums = products.sums
+    store(sums, 0, s0)
+    store(sums, LANES, s1)
+    store(sums, 2 * LANES, s2)
+    store(sums, 3 * LANES, s3)
+    store(sums, 4 * LANES, s4)
+    store(sums, 5 * LANES, s5)
+
+
+@inline
+def may_beat(products: Products, panel: int, at: int) -> int:
+    """A bit for each query of a panel whose worst the tile's row `at` may beat."""
+    terms, row = products.terms[4 * panel * LANES :], products.tile_terms[3 * at :]
+    scaled = load(products.sums, at * LANES) * load(terms, _SCALE * LANES) * row[_SCALE]
+    lows = load(terms, 0) + row[_OFFSET] - scaled - load(terms, _LENGTH * LANES) * row[_LENGTH]
+    return not_above(lows - load(terms, _WORST * LANES), 0.0)
+
+
+@inline
+def _add_column(postings: Postings, column: int, value: float, sums: F32) -> None:
+    low, high = 0, len(postings.columns)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if postings.columns[middle] < column else (low, middle)
+    if low < len(postings.columns) and postings.columns[low] == column:
+        start, stop = postings.starts[low], postings.starts[low + 1]
+        rows, values, weight = (
+            postings.rows[start:stop],
+            postings.values[start:stop],
+            np.float32(value),
+        )
+        for at in range(len(rows)):
+            sums[np.uint32(rows[at])] += weight * values[at]
+
+
+@inner
+def search_postings(products: Products, best: Best) -> None:
+    """Search the rows that the postings hold. `products.sums` is zeros, before and after."""
+    postings, sums, query = products.postings, products.sums, best.query
+    vector, queries, terms, size = query.router.vector, query.job.queries, postings.terms, len(sums)
+    for at in range(vector.start, vector.stop):
+        _add_column(postings, queries.columns[at], queries.floats[at], sums)
+    summed = vector.stop - vector.start
+    offset, scale, length = bound_terms(query.index.space.metric, vector.square, summed, True)
+    for start in range(0, size, LANES):
+        scaled = load(sums, start) * load(terms, size + start) * scale
+        lows = load(terms, start) + offset - scaled - load(terms, 2 * size + start) * length
+        mask = not_above(lows, best.worst)
+        while mask:
+            row = start + first_bit(mask)
+            mask &= mask - 1
+            # Rows that share no column with the query may all tie, and the earliest are kept.
+            is_tied = sums[row] == 0.0 and best.found == best.k and _is_tied(best, terms[row])
+            if row < postings.count and not is_tied and is_visible(query, row):
+                offer(best, row, 0.0, row)
+        store(sums, start, broadcast(0.0))
+
+
+@inline
+def _is_tied(best: Best, row_offset: float) -> bool:
+    """Whether a row at right angles to the query would be no nearer than the worst."""
+    metric, square = best.query.index.space.metric, best.query.router.vector.square
+    if row_offset == -np.inf or not (square == 0.0 or 1e-30 < square < 1e30) or metric == L2:
+        return False
+    return best.worst <= (1.0 + _TIE if metric == COSINE else 1e-44 / best.scale)
