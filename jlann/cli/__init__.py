@@ -5,6 +5,7 @@ import click
 from jlann import __version__
 from jlann.cli.bench import bench
 from jlann.cli.build import add, build, remove
+from jlann.cli.compile import compile_kernels
 from jlann.cli.failures import OneLineGroup
 from jlann.cli.info import info
 from jlann.cli.plan import plan
@@ -24,3 +25,4 @@ for command in (build, search, check, info, add, remove, similar, recommend, pro
 main.add_command(plan)
 main.add_command(bench)
 main.add_command(sweep)
+main.add_command(compile_kernels)

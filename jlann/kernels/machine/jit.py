@@ -1,12 +1,14 @@
 """The one place that sets how kernels are compiled and cached."""
 
 import hashlib
+import importlib
 import logging
+import pkgutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numba
 from numba.core import compiler, event
@@ -14,6 +16,8 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from jlann import kernels
+from jlann.kernels.machine.cache import KernelCache
 from jlann.kernels.machine.structs import check_array, is_array, numba_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -68,7 +72,9 @@ class Kernel:
         self._hints = _argument_hints(function)
         self._arrays = [(at, hint) for at, hint in enumerate(self._hints) if is_array(hint)]
         self.run: Callable[..., Any] = function if numba.config.DISABLE_JIT else self._compile_first
+        self._folder: str | None = None
         function.__qualname__ += f"_{_FINGERPRINT}"
+        _kernels.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
         flat = list(arguments)
@@ -76,21 +82,39 @@ class Kernel:
             flat[at] = check_array(flat[at], hint)
         return self.run(*flat)
 
-    def _compile_first(self, *arguments: Any) -> Any:
+    def compile(self) -> str | None:
+        """Load the kernel, or compile it. Returns the folder that keeps it, if one can."""
+        if self.run != self._compile_first:
+            return self._folder
         signature = tuple(numba_type(hint) for hint in self._hints)
         options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
         with event.install_listener("numba:compile", _CompileNotice()):
             # A damaged cache is emptied and tried again. With no writable one, compile in memory.
             for is_retry in (False, True):
                 with suppress(Exception):
-                    dispatcher = numba.njit(self._function, cache=True, **options)
+                    dispatcher = numba.njit(self._function, **options)
+                    dispatcher._cache = cache = KernelCache(self._function)
                     if is_retry:
-                        dispatcher.recompile()
-                    self.run = dispatcher.compile(signature)
-                    break
-            if self.run == self._compile_first:
-                self.run = numba.njit(self._function, **options).compile(signature)
+                        cache.flush()
+                    self.run, self._folder = dispatcher.compile(signature), cache.cache_path
+                    return self._folder
+            self.run = numba.njit(self._function, **options).compile(signature)
+        return None
+
+    def _compile_first(self, *arguments: Any) -> Any:
+        self.compile()
         return self.run(*arguments)
+
+
+_kernels: WeakSet[Kernel] = WeakSet()
+
+
+def every_kernel() -> list[Kernel]:
+    """The kernels of all modules in `jlann.kernels`, which this imports."""
+    prefix = f"{kernels.__name__}."
+    for module in pkgutil.walk_packages(kernels.__path__, prefix):
+        importlib.import_module(module.name)
+    return [kernel for kernel in _kernels if kernel._function.__module__.startswith(prefix)]
 
 
 def _link(function: Function, is_inlined: bool) -> Function:
