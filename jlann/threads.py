@@ -1,22 +1,32 @@
 """Hands slices of work to threads. Kernels release the GIL, so plain threads use every core."""
 
 import _thread
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
 
-from jlann import progress
+from jlann import cgroups, progress
 from jlann.checks import check_count
 from jlann.cores import start_elsewhere
 
 Worker = Callable[[int, int], object]
+# A quota can change while a process runs, but reading it costs as much as a few queries.
+_QUOTA_READS_A_SECOND = 100
 _limiting_blas = threading.RLock()
+_blas_limits: list[Any] = []  # those in force, outermost first
 
 
 def _unlock_after_fork() -> None:
+    """The thread that would have lifted a limit does not exist in the child."""
     global _limiting_blas
     _limiting_blas = threading.RLock()
+    while _blas_limits:
+        _blas_limits.pop().restore_original_limits()
 
 
 if hasattr(os, "register_at_fork"):
@@ -31,16 +41,31 @@ def one_blas_thread() -> Iterator[None]:
     """
     from threadpoolctl import threadpool_limits
 
-    with _limiting_blas, threadpool_limits(1):
-        yield
+    with _limiting_blas, threadpool_limits(1) as limit:
+        try:
+            _blas_limits.append(limit)
+            yield
+        finally:
+            if limit in _blas_limits:
+                _blas_limits.remove(limit)
+
+
+@lru_cache(maxsize=1)
+def _cpu_quota(_moment: int) -> float:
+    return cgroups.cpu_quota()
 
 
 def thread_count(threads: int | None) -> int:
-    """How many threads a `threads` argument stands for."""
+    """How many threads a `threads` argument stands for.
+
+    None is one for each core that the process may use, within its container's CPU quota.
+    """
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if threads is None:
-        return usable or 1
-    return min(check_count("threads", threads), 8 * (usable or 1))
+    if threads is not None:
+        return min(check_count("threads", threads), 8 * (usable or 1))
+    if not usable or usable == 1:
+        return 1
+    return math.ceil(min(usable, _cpu_quota(int(time.monotonic() * _QUOTA_READS_A_SECOND))))
 
 
 def _slices(count: int, size: int, threads: int, tapers: bool) -> Iterator[tuple[int, int]]:

@@ -113,6 +113,7 @@ def test_results_depend_on_the_seed_and_not_on_the_threads(rows, settings):
 
 def test_one_thread_starts_no_other(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr("jlann.threads._cpu_quota", lambda _: 4)
     started, start = [], _thread.start_new_thread
     monkeypatch.setattr(_thread, "start_new_thread", lambda *call: started.append(start(*call)))
     index, rows = Index(), blobs(3000, 8)

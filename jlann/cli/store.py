@@ -41,7 +41,9 @@ def writing(path: str) -> AbstractContextManager[None]:
 def updating(path: str) -> Iterator["Index"]:
     """Yield the index, and save it if the block ends without an error."""
     with writing(path):
-        index = open_index(path, verify=False)  # a mapped index is verified on its first update
+        # Loaded and not mapped, since Windows cannot replace a mapped file. An update checks
+        # every byte either way, and arrays too large for memory go to a scratch file.
+        index = open_index(path, verify=True)
         yield index
         index.save(path)
 

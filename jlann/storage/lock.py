@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from jlann.storage.sharing import once_free
+
 POLL_SECONDS = 0.05
 
 
 def _try_lock(path: Path) -> int | None:
     if sys.platform == "win32":  # which deletes such a file when its last handle closes
-        try:
-            return os.open(path, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+        try:  # access is denied for as long as the last holder's file is being deleted
+            return once_free(lambda: os.open(path, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY))
         except FileExistsError:
             return None
     import fcntl

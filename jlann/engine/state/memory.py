@@ -5,11 +5,11 @@ import mmap
 import os
 import tempfile
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jlann import cgroups
 from jlann.checks import CHUNK_BYTES
 from jlann.kernels.machine.selection import aligned
 
@@ -23,13 +23,12 @@ class _Scratch(mmap.mmap):
 
 def _memory_limit() -> float:
     """An eighth of the memory that this process may use."""
-    limits = [8.0 * _MOST_IN_MEMORY]
+    limits = [8.0 * _MOST_IN_MEMORY, cgroups.memory_limit()]
     with suppress(ImportError, OSError, ValueError):
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_DATA)[0])
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limit for limit in limits if limit > 0) / 8
 
 
