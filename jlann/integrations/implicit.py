@@ -28,11 +28,15 @@ class JlannModel(RecommenderBase):
             Wrap it again after changing its item factors by any means other than this `fit`.
         approximate_similar_items, approximate_recommend: False leaves that call to the model.
         recall, delta: at most one, as in `Index.search`.
+        rank_filtered: where the filters leave too few items, fill the answer with those that were
+            filtered out, at the lowest score, as implicit's own models do.
 
     Attributes:
         similar_items_index: the item factors under cosine, or None.
         recommend_index: the item factors under ip, calibrated on the user factors, or None.
     """
+
+    rank_filtered = False  # for a wrapper that was pickled before it had this option
 
     def __init__(
         self,
@@ -42,6 +46,7 @@ class JlannModel(RecommenderBase):
         *,
         recall: float | None = None,
         delta: float | None = None,
+        rank_filtered: bool = False,
     ) -> None:
         if not isinstance(model, MatrixFactorizationBase):
             raise TypeError(
@@ -52,7 +57,7 @@ class JlannModel(RecommenderBase):
         self.model = model
         self.approximate_similar_items = approximate_similar_items
         self.approximate_recommend = approximate_recommend
-        self.recall, self.delta = recall, delta
+        self.recall, self.delta, self.rank_filtered = recall, delta, rank_filtered
         self.similar_items_index: jlann.Index | None = None
         self.recommend_index: jlann.Index | None = None
         if model.item_factors is not None:
@@ -165,7 +170,25 @@ class JlannModel(RecommenderBase):
         )
         scores = 1 - distances if index.metric == "cosine" else -distances
         ids, scores = ids.astype(np.int32), np.maximum(scores, _NO_SCORE)
-        return (ids[ids >= 0], scores[ids >= 0]) if queries.ndim == 1 else (ids, scores)
+        if self.rank_filtered:
+            _fill_with_filtered(np.atleast_2d(ids), len(index), items)
+        if queries.ndim == 1:
+            return ids[ids >= 0], scores[ids >= 0]
+        if lacking := count - ids.shape[1]:  # implicit's metrics read N columns, unchecked
+            ids = np.pad(ids, ((0, 0), (0, lacking)), constant_values=-1)
+            scores = np.pad(scores, ((0, 0), (0, lacking)), constant_values=_NO_SCORE)
+        return ids, scores
+
+
+def _fill_with_filtered(ids: np.ndarray, item_count: int, items: Any) -> None:
+    """A row with empty places holds all that its filters allow, so any other item is filtered."""
+    if len(short := np.flatnonzero((ids < 0).any(axis=1))):
+        places = ids.shape[1]
+        candidates = np.arange(min(item_count, places)) if items is None else np.unique(items)
+        for row in short:
+            found = np.count_nonzero(ids[row] >= 0)
+            others = np.setdiff1d(candidates[:places], ids[row])[: places - found]
+            ids[row, found : found + len(others)] = others
 
 
 def _fitted(index: "jlann.Index | None") -> "jlann.Index":

@@ -10,6 +10,7 @@ import scipy.sparse
 import jlann
 from jlann.checks import check_choice, check_count
 from jlann.errors import require
+from jlann.integrations.precision import Sharpener, is_float32, middle_of, split
 
 try:
     from joblib import effective_n_jobs
@@ -46,7 +47,10 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     Attributes:
         n_samples_fit_: the number of fitted rows, and so of the graph's columns.
+        effective_metric_, effective_metric_params_: the metric's plain name, and an empty dict.
     """
+
+    _sharpener: Sharpener | None = None  # also for one pickled by an earlier release
 
     def __init__(
         self,
@@ -86,13 +90,17 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         X = validate_data(self, X, accept_sparse="csr")
 
         # The index holds float32, which would blur data far from zero, such as map coordinates.
-        # So measure from the point of the data's bounding box that is nearest to zero.
-        self._origin = None
-        if metric == "l2" and X.dtype.itemsize > 4 and not scipy.sparse.issparse(X):
-            origin = np.clip(0.0, X.min(axis=0), X.max(axis=0))
-            self._origin = origin if origin.any() else None
-        index.add(self._shifted(X), threads=effective_n_jobs(self.n_jobs))
+        self._origin = self._sharpener = None
+        if metric == "l2" and not scipy.sparse.issparse(X):
+            remainders = None
+            if not is_float32(X):
+                self._origin = middle_of(X)
+                X, remainders = split(X, self._origin)
+            self._sharpener = Sharpener(index, remainders)
+        index.add(X, threads=effective_n_jobs(self.n_jobs))
         self._index = index
+        self.effective_metric_ = "euclidean" if self.metric == "minkowski" else self.metric
+        self.effective_metric_params_: dict[str, Any] = {}
         self.n_samples_fit_ = self._n_features_out = len(index)
         return self
 
@@ -115,7 +123,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             distances, rows = (part[:, 1:] for part in self._search_fitted(count + 1))
         else:
             X = validate_data(self, X, accept_sparse="csr", reset=False)
-            distances, rows = self._search(self._shifted(X), count)
+            distances, rows = self._search(*self._as_indexed(X), count)
         return (distances, rows) if return_distance else rows
 
     def kneighbors_graph(
@@ -129,14 +137,17 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def _row_length(self) -> int:
         return self.n_neighbors + (self.mode == "distance")
 
-    def _shifted(self, X: Any) -> Any:
-        if self._origin is None:
-            return X
-        dense = X.toarray() if scipy.sparse.issparse(X) else X
-        with np.errstate(over="ignore"):  # the index names the row that is too large
-            return np.subtract(dense, self._origin, out=np.empty(X.shape, np.float32))
+    def _as_indexed(self, X: Any) -> tuple[Any, np.ndarray | None]:
+        """X as the index holds its own rows, and what rounding took off it."""
+        if self._origin is None and (
+            self._sharpener is None or scipy.sparse.issparse(X) or is_float32(X)
+        ):
+            return X, None
+        return split(X, self._origin)
 
-    def _search(self, queries: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _search(
+        self, queries: Any, remainders: np.ndarray | None, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         if count > self.n_samples_fit_:
             raise ValueError(
                 f"n_neighbors calls for {count} fitted rows, counting each row itself, "
@@ -147,12 +158,15 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             queries, count, recall=self.recall, delta=self.delta, threads=threads
         )
         distances = found.distances.astype(np.float64)
+        if self._sharpener:
+            self._sharpener.correct(queries, remainders, distances, found.ids)
         return distances**2 if self.metric == "sqeuclidean" else distances, found.ids
 
     def _search_fitted(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Each fitted row's neighbours, with itself first even if its copies crowd it out."""
         own = np.arange(self.n_samples_fit_)
-        distances, rows = self._search(self._index[own], count)
+        remainders = self._sharpener.remainders if self._sharpener else None
+        distances, rows = self._search(self._index[own], remainders, count)
         others = np.argsort(rows == own[:, None], axis=1, kind="stable")[:, :-1]
         return (
             np.column_stack([np.zeros(len(own)), np.take_along_axis(distances, others, 1)]),
@@ -175,11 +189,15 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     Args:
         n_components, eps: the output's width. "auto" is `jlann.min_dim(n_samples, eps)`.
         kind: a `jlann.Projection` kind.
+        compute_inverse_components: keep the pseudo-inverse, and not work it out on each use.
 
     Attributes:
         n_components_: the output's width.
         projection_: the `jlann.Projection` in use.
+        inverse_components_: the pseudo-inverse of `components_`, if it was asked for.
     """
+
+    compute_inverse_components = False  # for one pickled by an earlier release
 
     def __init__(
         self,
@@ -187,11 +205,13 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         *,
         eps: float = 0.1,
         kind: str = "auto",
+        compute_inverse_components: bool = False,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.eps = eps
         self.kind = kind
+        self.compute_inverse_components = compute_inverse_components
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
@@ -223,6 +243,8 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self._float64_matrix = None
         if X.dtype != np.float32 and self.projection_.kind not in ("hadamard", "sparse"):
             self._float64_matrix = self.components_.T.astype(np.float64)
+        if self.compute_inverse_components:
+            self.inverse_components_ = scipy.linalg.pinv(self.components_)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -248,4 +270,6 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         X = check_array(X, accept_sparse="csr")
         if X.shape[1] != self.n_components_:
             raise ValueError(f"expected X of width {self.n_components_}, but got {X.shape[1]}")
+        if self.compute_inverse_components:
+            return X @ self.inverse_components_.T
         return X @ scipy.linalg.pinv(self.components_).T

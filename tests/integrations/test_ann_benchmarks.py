@@ -1,5 +1,7 @@
 """ann-benchmarks is not a package, so these tests make the calls that its runner makes."""
 
+import subprocess
+import sys
 from importlib import import_module
 from importlib.resources import files
 
@@ -40,3 +42,15 @@ def test_options_reach_the_index_and_the_name():
         Jlann("angular", {"bits": 3})
     with pytest.raises(ValueError, match="hamming"):
         Jlann("hamming")
+
+
+def test_the_memory_that_fit_adds_is_the_indexs_and_not_numbas():
+    script = """
+import numpy as np
+from jlann.integrations.ann_benchmarks import Jlann
+rows, entry = np.random.default_rng(0).standard_normal((3000, 32), np.float32), Jlann("euclidean")
+before = entry.get_memory_usage()
+entry.fit(rows)
+print(entry.get_memory_usage() - before)
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script])) < 20_000  # kilobytes

@@ -88,6 +88,56 @@ def test_filters_combine_and_may_leave_too_few(exact, likes):
     assert exact.recommend([], likes[:0])[0].shape == (0, 10)
 
 
+@pytest.fixture(scope="module")
+def board():
+    """A model and its likes: each of 50 users likes the items of their parity, but their own."""
+    liked = csr_matrix((np.add.outer(range(50), range(50)) % 2 == 0) - np.eye(50), dtype="f4")
+    model = AlternatingLeastSquares(32, regularization=0, num_threads=1, random_state=23)
+    model.fit(liked, show_progress=False)
+    return model, liked
+
+
+@pytest.mark.parametrize("rank_filtered", [False, True])
+def test_a_batch_has_n_columns_however_few_the_items(board, rank_filtered):
+    model, liked = board
+    wrapped, ids = JlannModel(model, rank_filtered=rank_filtered), np.arange(50)
+    for found, scores in (wrapped.recommend(ids, liked, N=60), wrapped.similar_items(ids, N=60)):
+        assert found.shape == scores.shape == (50, 60)
+        assert (found.dtype, scores.dtype) == ("int32", "float32")
+        assert (found[:, 50:] == -1).all() and (np.diff(scores) <= 0).all()
+    assert precision_at_k(wrapped, liked, csr_matrix(np.eye(50)), 60, show_progress=False) == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"items": [6, 5, 4, 3, 2, 1], "N": 20}, {"items": np.arange(10) * 3}, {"N": 50}],
+    ids=str,
+)
+def test_filtered_items_can_rank_last_as_in_implicit(board, options):
+    model, liked = board
+    wrapped = JlannModel(model, rank_filtered=True)
+    for users in (0, np.arange(50)):
+        ours, theirs = (m.recommend(users, liked[users], **options) for m in (wrapped, model))
+        np.testing.assert_array_equal(np.sort(ours[0]), np.sort(theirs[0]))
+        np.testing.assert_allclose(ours[1], theirs[1], atol=1e-4)
+        was_liked = np.take_along_axis(liked[users].toarray(), np.atleast_2d(ours[0]), 1)
+        assert (np.diff(was_liked) >= 0).all()
+
+
+def test_filtered_items_are_left_out_by_default(board):
+    model, liked = board
+    assert set(JlannModel(model).recommend(0, liked[0], items=range(1, 7))[0]) == {1, 3, 5}
+
+
+def test_the_withheld_item_comes_first_alone_and_in_a_batch(board):
+    model, liked = board
+    wrapped = JlannModel(model)
+    for options in ({"N": 1}, {"N": 1, "recalculate_user": True}):
+        ids, _ = wrapped.recommend(np.arange(50), liked, **options)
+        assert ids.ravel().tolist() == list(range(50))
+        assert all(wrapped.recommend(user, liked[user], **options)[0] == user for user in range(50))
+
+
 def test_implicit_can_evaluate_the_wrapper(exact, model, likes):
     train, test = train_test_split(likes, random_state=0)
     ours, theirs = (precision_at_k(m, train, test, show_progress=False) for m in (exact, model))

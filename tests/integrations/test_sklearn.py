@@ -84,6 +84,46 @@ def test_float64_far_from_zero_keeps_its_detail():
     assert_same_graph(ours.transform(places[80:]), theirs.transform(places[80:]))
 
 
+def far_from_zero():
+    rng = np.random.default_rng(0)
+    times = np.c_[1.7e9 + rng.uniform(0, 1e4, 1500), rng.normal(size=1500)]
+    city = [40.7, -74.0] + rng.normal(size=(1500, 2)) * 1e-4
+    return {
+        "int32": times.astype(np.int32),
+        "uint32": abs(times).astype(np.uint32),
+        "int64": (times * [1000, 50]).astype(np.int64),
+        "a stray zero": np.r_[[[0, 0]], city],
+        "a stray giant": np.r_[[[1e12, -1e12]], city],
+        "two cities": np.r_[city[:800], -city[800:]][rng.permutation(1500)],
+        "copies": np.tile(np.r_[city[:70], -city[:70]], (10, 1)),
+        "many scales": np.exp(rng.normal(size=(1500, 1)) * 8),
+        "float32, asked in float64": city.astype(np.float32).astype(np.float64),
+    }
+
+
+@pytest.mark.parametrize("name", far_from_zero())
+def test_detail_that_float32_would_lose_is_kept(name):
+    rows = far_from_zero()[name]
+    fitted, new = rows[:-200], rows[-200:] * (1 + 1e-8) if "asked" in name else rows[-200:]
+    ours = NeighborsTransformer(delta=0).fit(fitted)
+    theirs = KNeighborsTransformer(algorithm="kd_tree").fit(fitted)
+    for queries in (new, None):
+        distances, found = pickle.loads(pickle.dumps(ours)).kneighbors(queries)
+        expected = theirs.kneighbors(queries)[0]
+        gaps = fitted[found].astype(float) - (fitted if queries is None else queries)[:, None]
+        for measured in (distances, np.linalg.norm(gaps, axis=2)):
+            assert (abs(measured - expected) <= 3e-4 * expected[:, -1:] + 1e-12).all()
+
+
+@pytest.mark.parametrize("metric", ["minkowski", "euclidean", "l2", "sqeuclidean", "cosine"])
+def test_the_fitted_attributes_are_scikit_learns(metric):
+    def attributes(kind):
+        fitted = vars(kind(metric=metric).fit(np.eye(10)))
+        return {name: fitted[name] for name in fitted if name[-1] == "_" and name[0] != "_"}
+
+    assert attributes(NeighborsTransformer) == attributes(KNeighborsTransformer)
+
+
 def test_before_dbscan():
     digits = load_digits().data[:600]
     graph = NeighborsTransformer(n_neighbors=60, delta=0)
@@ -145,6 +185,14 @@ def test_components_and_their_inverse_agree_with_transform(images, kind):
     np.testing.assert_allclose(wide.fit_transform(images[:20].astype(float)), projected, atol=0.05)
     again = projection.transform(projection.inverse_transform(projected))
     np.testing.assert_allclose(again, projected, atol=0.05)
+
+
+def test_the_inverse_can_be_kept(images):
+    kept = RandomProjection(8, compute_inverse_components=True, random_state=0).fit(images[:5])
+    plain = RandomProjection(8, random_state=0).fit(images[:5])
+    assert kept.inverse_components_.shape == (784, 8) and not hasattr(plain, "inverse_components_")
+    reduced = plain.transform(images[:5])
+    np.testing.assert_allclose(kept.inverse_transform(reduced), plain.inverse_transform(reduced))
 
 
 def test_a_projection_that_reduces_nothing_warns(images):

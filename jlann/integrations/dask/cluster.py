@@ -1,8 +1,10 @@
-"""Runs tasks on a client's workers, or in this process if there is no client."""
+"""Runs tasks on a client's workers, or in this process if no cluster is involved."""
 
 import hashlib
+import sys
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
 
@@ -26,9 +28,26 @@ def task(function: Callable[..., Any], *inputs: Any, **fixed: Any) -> Any:
     return delayed(partial(function, **fixed), name=key)(*inputs, dask_key_name=key)
 
 
+def _client_holding(tasks: list[Any]) -> Any:
+    """Dask's default client, if inputs of the tasks were persisted on its workers; or None."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    graph = dict(require("dask", "dask").delayed(tasks).__dask_graph__())
+    # Depending on Dask's release, a persisted block is a future, or a key that the graph lacks.
+    needed = {key for node in graph.values() for key in getattr(node, "dependencies", ())}
+    persisted = (needed - graph.keys()) | {future.key for future in distributed.futures_of(graph)}
+    if not persisted:
+        return None
+    with suppress(ValueError):  # there is no default client
+        client = distributed.default_client()
+        if not client.asynchronous and persisted <= client.futures.keys():
+            return client
+    raise ValueError("the array was persisted on a cluster; pass that cluster's client as client=")
+
+
 def compute(client: Any, tasks: list[Any], stage: str) -> list[Any]:
     """The tasks' results. The first failure is raised at once, and cancels the rest."""
-    if client is None:
+    if client is None and (client := _client_holding(tasks)) is None:
         return list(require("dask", "dask").compute(*tasks, scheduler="synchronous"))
     futures = client.compute(tasks)
     try:

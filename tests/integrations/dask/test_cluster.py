@@ -146,3 +146,12 @@ def test_a_worker_killed_in_a_search(client, build, folder, rows, queries, neare
     index.search(queries)
     client.run(die_while_searching)
     assert np.array_equal(index.search(queries).ids, nearest(rows, queries))
+
+
+def test_a_persisted_array_is_built_by_the_default_client_or_asks_for_one(client, rows, folder):
+    vectors = client.persist(da.from_array(rows, (100, -1)) + 0)
+    with pytest.raises(ValueError, match="client="):
+        ShardedIndex.build(vectors, folder)
+    with client.as_current():
+        index = ShardedIndex.build(vectors * 2, folder)
+    assert index.search(rows[205] * 2, 1, delta=0).ids.tolist() == [205]
