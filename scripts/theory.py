@@ -132,30 +132,52 @@ def growth(images: np.ndarray, seeds: int):
     return figure
 
 
+def sign_tail(eps: np.ndarray, width: int) -> np.ndarray:
+    """Bounds the chance that the inner product of two random ±1/√d vectors exceeds eps."""
+    return 2 * np.exp(-(eps**2) * width / 6)
+
+
+def projected_tail(eps: float, width: int, dim: int) -> float:
+    """The same after projection: the product was large, or u + v or u − v changed by the rest."""
+    moves = eps * np.linspace(0.02, 0.98, 49)
+    failures = np.exp([log_pair_failure(dim, move, "exact", True) for move in moves])
+    return float(np.min(sign_tail(eps - moves, width) + 2 * failures))
+
+
 def near_orthogonal(_: np.ndarray, seeds: int):
     width, dim, count, risk = 2048, 512, 100 * seeds, 0.01
     title = f"Inner products of t random ±1/√d vectors, d = {width}"
-    figure, (tail, largest) = new_figure(title, 2)
+    figure, panels = new_figure(title, 4, columns=2)
     vectors = np.random.default_rng(0).choice([-1, 1], (count, width)) / math.sqrt(width)
     projected = Projection(width, dim, kind="gaussian").transform(vectors)
-    sizes, grid = np.geomspace(4, count, 9).astype(int), np.linspace(0, 0.25, 51)
-    labels = ("before projection", f"after projection to m = {dim}")
-    for rows, label in zip((vectors, projected), labels):
+    sizes, grid = np.geomspace(4, count, 9).astype(int), np.linspace(0.01, 0.5, 50)
+    # Keeping the t(t−1) squared lengths of u ± v within 1 ± ε moves ⟨u, v⟩ by at most ε.
+    moved = [max_eps(t * (t - 1), dim, delta=risk / 2, pairs="query") for t in sizes]
+
+    def largest_product(risk: float) -> np.ndarray:
+        return np.sqrt(6 * np.log(sizes * (sizes - 1) / risk) / width)
+
+    stages = [
+        ("before projection", vectors, sign_tail(grid, width), largest_product(risk)),
+        (
+            f"after projection to m = {dim}",
+            projected,
+            [projected_tail(eps, width, dim) for eps in grid],
+            largest_product(risk / 2) + moved,
+        ),
+    ]
+    for (stage, rows, chances, ceilings), tail, largest in zip(stages, panels[:2], panels[2:]):
         products = np.abs(rows @ rows.T)[np.tril_indices(count, -1)]  # the first t rows' come first
         shares = np.array([np.mean(products > eps) for eps in grid])
-        tail.plot(grid[shares > 0], shares[shares > 0], "o", label=label)
-        largest.plot(sizes, [products[: t * (t - 1) // 2].max() for t in sizes], "o")
-        print(f"t={count}, {label}: largest inner product {products.max():.3f}")
-    tail.plot(grid, 2 * np.exp(-(grid**2) * width / 6), "C0", label="bound: 2 exp(−ε²d/6)")
-    tail.set(title=f"one pair (t = {count})", xlabel="ε", yscale="log", ylim=(1e-7, 4))
-    tail.set_ylabel("share with |⟨u, v⟩| > ε")
-    # Keeping the t(t−1) squared lengths of u ± v within 1 ± ε moves ⟨u, v⟩ by at most ε.
-    before = np.sqrt(6 * np.log(sizes * (sizes - 1) / risk) / width)
-    moved = [max_eps(t * (t - 1), dim, delta=risk, pairs="query") for t in sizes]
-    largest.plot(sizes, before, "C0")
-    largest.plot(sizes, before + moved, "C1--", label="that bound plus the lemma's ε")
-    largest.set(title=f"all pairs (each bound at δ = {risk})", xlabel="vectors t", xscale="log")
-    largest.set(ylabel="largest |⟨u, v⟩|", ylim=(0, None))
+        tail.plot(grid[shares > 0], shares[shares > 0], "o", markersize=4, label="measured")
+        tail.plot(grid, np.minimum(chances, 1), "k", label="upper bound")
+        tail.set(title=f"One pair, {stage}", xlabel="ε", yscale="log", ylim=(1e-7, 4))
+        tail.set_ylabel("share with |⟨u, v⟩| > ε")
+        largest.plot(sizes, [products[: t * (t - 1) // 2].max() for t in sizes], "o", markersize=4)
+        largest.plot(sizes, ceilings, "k")
+        largest.set(title=f"All pairs, {stage} (δ = {risk})", xlabel="vectors t", xscale="log")
+        largest.set(ylabel="largest |⟨u, v⟩|", ylim=(0, 0.7))
+        print(f"t={count}, {stage}: largest inner product {products.max():.3f}")
     return figure
 
 

@@ -78,7 +78,7 @@ def sweep(
     report.
 
     \b
-    Example: jlann sweep fashion --rows 10000 --bits 1,32
+    Example: jlann sweep datasets/fashion-mnist-test-images.gz --bits 1,32
     """
     from jlann.evaluation.sources import open_corpus
     from jlann.evaluation.sweep import running as experiment

@@ -18,9 +18,11 @@ COLOURS = {
 }
 
 
-def new_figure(title: str, panels: int, *, share_y: bool = False) -> tuple[Any, list[Any]]:
-    """A figure and its panels, three to a row."""
-    columns, rows = min(panels, 3), (panels + 2) // 3
+def new_figure(
+    title: str, panels: int, *, share_y: bool = False, columns: int = 3
+) -> tuple[Any, list[Any]]:
+    """A figure and its panels, at most `columns` to a row."""
+    columns, rows = min(panels, columns), -(-panels // columns)
     figure = require("matplotlib.figure", "plot").Figure((10, 1 + 3 * rows), layout="constrained")
     figure.suptitle(title)
     axes: list[Any] = []
@@ -41,7 +43,8 @@ def png_bytes(figure: Any) -> bytes:
         panel.title.set_fontsize(10)
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles))
-    figure.set_figheight(figure.get_figheight() + 0.2 * (len(entries) // 4))
+    lines = sum(label.count("\n") + 1 for label in entries)
+    figure.set_figheight(figure.get_figheight() + 0.2 * (lines // 4))
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=100, metadata={"Software": None})

@@ -1,6 +1,9 @@
 """Turns what a user names, a corpus or a file of theirs, into a `Corpus`."""
 
+import gzip
+import math
 import os
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jlann.errors import FormatError
 from jlann.evaluation.corpora import CORPORA, HELD_OUT, Corpus, hold_out, load_corpus
 from jlann.evaluation.truth import Rows
 from jlann.readers.binary.hdf5 import is_benchmark, read_benchmark
@@ -15,6 +19,40 @@ from jlann.readers.vectors import read_vectors
 
 Source = str | os.PathLike[str]
 Reader = Callable[[str], tuple[Rows, Any]]
+
+_GZIP_MARK = b"\x1f\x8b"
+_IDX_IMAGES_MARK = b"\0\0\x08\x03"  # unsigned bytes, along three axes
+_IDX_HEADER = 16
+
+
+def _idx_images(path: Path) -> np.ndarray | None:
+    """A row for each image, if the file is in MNIST's IDX format, as the bundled sample is."""
+    if not path.is_file():
+        return None
+    with open(path, "rb") as file:
+        is_packed = file.read(2) == _GZIP_MARK
+    try:
+        with (gzip.open if is_packed else open)(path, "rb") as file:
+            header = file.read(_IDX_HEADER)
+            if len(header) < _IDX_HEADER or not header.startswith(_IDX_IMAGES_MARK):
+                return None
+            pixels = np.frombuffer(file.read(), np.uint8)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise FormatError(f"{path} is damaged: {error}") from None
+    count, *sides = np.frombuffer(header, ">u4")[1:].tolist()
+    if len(pixels) == count * math.prod(sides) > 0:
+        return pixels.reshape(count, -1)
+    if path.suffix.endswith(("bin", "vecs")):  # whose first number may look like the mark
+        return None
+    raise FormatError(
+        f"{path} promises {count:,} images of {sides[0]} × {sides[1]} bytes, "
+        f"but holds {len(pixels):,} bytes"
+    )
+
+
+def _read_rows(path: Source, read: Reader) -> Rows:
+    images = _idx_images(Path(path))
+    return read(os.fspath(path))[0] if images is None else images
 
 
 def _finite_float32(rows: Rows, what: str) -> Rows:
@@ -39,7 +77,7 @@ def _read_corpus(path: Path, rows: int | None, has_queries: bool, read: Reader) 
         vectors = _finite_float32(found.vectors[:rows], str(path))
         queries = _finite_float32(found.queries, f"the queries in {path}")
         return Corpus(path.stem, vectors, queries, found.metric, found.neighbors if whole else None)
-    vectors = _finite_float32(read(str(path))[0][:rows], str(path))
+    vectors = _finite_float32(_read_rows(path, read)[:rows], str(path))
     if has_queries:
         return Corpus(path.stem, vectors, None, "l2")
     if vectors.shape[0] < 2:
@@ -69,7 +107,7 @@ def open_corpus(
     else:
         raise ValueError(f"{path} is neither a file nor a corpus ({', '.join(CORPORA)})")
     if queries is not None:
-        own = _finite_float32(read(os.fspath(queries))[0], os.fspath(queries))
+        own = _finite_float32(_read_rows(queries, read), os.fspath(queries))
         corpus = corpus._replace(queries=own, neighbors=None)
     if metric not in (None, corpus.metric):
         corpus = corpus._replace(metric=str(metric), neighbors=None)

@@ -67,6 +67,25 @@ def test_the_recall_plot_shows_the_measurements_and_the_lemmas_dimension(swept):
     assert list(lines[0].get_ydata()) == pytest.approx(recalls, abs=1e-5)
 
 
+def test_the_bytes_plot_names_every_method_and_hides_no_curve(swept):
+    lines = [line for line in swept[3][2].axes[0].lines if "lemma" not in line.get_label()]
+    assert [line.get_label().split() for line in lines] == [
+        ["hadamard"],
+        ["faiss-random", "faiss-pca"],
+    ]
+    assert list(lines[1].get_ydata()) == [4 * 4, 4 * 64]
+
+
+def test_the_distortion_plot_marks_the_lemma_for_the_rows_that_it_measures(swept, monkeypatch):
+    figures = []
+    monkeypatch.setattr(sweep_plots, "png_bytes", figures.append)
+    names = ("method", "bits", "rerank", "n_components", "k")
+    row = dict.fromkeys(swept[2][0], 0.5) | dict(zip(names, ("gaussian", 32, 0, 64, 10)))
+    worst = figures[list(sweep_plots.draw_sweep([row], 3600, 0.4, 0.9)).index("distortion")].axes[1]
+    marks = [line.get_xdata()[0] for line in worst.lines if line.get_label().startswith("lemma,")]
+    assert marks == [min_dim(500, 0.4)]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -1,3 +1,6 @@
+import gzip
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -5,6 +8,8 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from jlann.evaluation.sources import open_corpus
+
+SAMPLE = Path(__file__).parents[2] / "datasets" / "fashion-mnist-test-images.gz"
 
 
 @pytest.fixture
@@ -66,3 +71,21 @@ def test_bad_files_are_refused(saved, vectors, queries, message):
 def test_an_unknown_name_lists_the_corpora():
     with pytest.raises(ValueError, match="fashion, glosses"):
         open_corpus("fasion")
+
+
+def test_the_bundled_sample_is_read_as_vectors_or_as_queries(images):
+    corpus = open_corpus(SAMPLE, queries=SAMPLE, rows=50)
+    assert np.array_equal(corpus.vectors, images[:50]) and np.array_equal(corpus.queries, images)
+
+
+def test_an_idx_file_need_not_be_packed_but_must_be_whole(tmp_path):
+    path, content = tmp_path / "images", np.array([0x803, 4, 2, 3], ">u4").tobytes() + bytes(24)
+    path.write_bytes(content)
+    assert open_corpus(path).vectors.shape == (3, 6)
+    for broken, cause in (
+        (content[:-1], "4 images of 2 × 3"),
+        (gzip.compress(content)[:-9], "damaged"),
+    ):
+        path.write_bytes(broken)
+        with pytest.raises(ValueError, match=cause):
+            open_corpus(path)

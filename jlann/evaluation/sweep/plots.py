@@ -12,6 +12,7 @@ from jlann.evaluation.sweep.running import DISTORTION_ROWS, Row, curves
 
 Measure = Literal["recall", "latency_ms", "bytes", "distortion_rms", "distortion_max"]
 _BIT_STYLES = {32: "o-", 8: "s--", 4: "D-.", 2: "v:", 1: "^--"}
+_LEMMA_RED = "#b2182b"
 
 
 def lemma_dims(count: int, eps: float) -> dict[str, int]:
@@ -29,7 +30,6 @@ def draw_sweep(rows: Sequence[Row], count: int, eps: float, recall: float) -> di
         "recall": _by_depth(rows, "Recall against dimension", "recall", at_k),
         "latency": _by_depth(rows, "Latency against dimension", "latency_ms", "ms a query"),
         "bytes": _bytes(rows),
-        "distortion": _distortion(rows, min(count, DISTORTION_ROWS)),
     }
     for panel in figures["latency"].axes:
         _log_axis(panel, "y", 10)
@@ -39,6 +39,7 @@ def draw_sweep(rows: Sequence[Row], count: int, eps: float, recall: float) -> di
     for figure in figures.values():
         for panel in figure.axes:
             _mark_dimensions(panel, lemma_dims(count, eps), eps)
+    figures["distortion"] = _distortion(rows, min(count, DISTORTION_ROWS), eps)
     figures["recall-by-bytes"] = _by_depth(rows, "Recall against bytes", "recall", at_k, "bytes")
     for panel in figures["recall-by-bytes"].axes:
         _log_axis(panel, "x", 2)
@@ -56,11 +57,16 @@ def _log_axis(panel: Any, side: str, base: int) -> None:
 
 
 def _mark_dimensions(panel: Any, marks: dict[str, int], eps: float) -> None:
-    for (pairs, dim), dashes in zip(marks.items(), (":", "--")):
+    for pairs, dim in marks.items():
         label = f"lemma, {pairs}: {dim:,} (ε = {eps:g})"
-        panel.axvline(dim, color="#b2182b", linestyle=dashes, linewidth=1.2, label=label)
+        dashes = ":" if pairs == "one query" else "--"
+        panel.axvline(dim, color=_LEMMA_RED, linestyle=dashes, linewidth=1.2, label=label)
     _log_axis(panel, "x", 2)
     panel.set_xlabel("projected dimension")
+
+
+def _name(row: Row) -> str:
+    return row["method"] if row["bits"] == 32 else f"{row['method']}, {row['bits']}-bit"
 
 
 def _draw(
@@ -77,7 +83,7 @@ def _draw(
             [row.get(f"{y}_std", 0) for row in curve],
             fmt=_BIT_STYLES[bits],
             color=COLOURS[method],
-            label=method if bits == 32 or y.startswith("distortion") else f"{method}, {bits}-bit",
+            label=method if y.startswith("distortion") else _name(curve[0]),
             markersize=4,
             linewidth=1.2,
             capsize=2,
@@ -100,27 +106,51 @@ def _by_depth(
 
 
 def _bytes(rows: Sequence[Row]) -> Any:
+    """Methods of the same size would hide each other, so they share a curve that names them all."""
     figure, (panel,) = new_figure("Bytes against dimension", 1)
-    _draw(panel, [row for row in rows if row["rerank"] == rows[0]["rerank"]], "bytes")
+    shared: list[tuple[dict[int, float], list[Row]]] = []
+    for curve in curves(row for row in rows if row["rerank"] == rows[0]["rerank"]):
+        sizes = {row["n_components"]: row["bytes"] for row in curve}
+        for drawn, owners in shared:
+            if sizes.items() <= drawn.items():
+                owners.append(curve[0])
+                break
+        else:
+            shared.append((sizes, [curve[0]]))
+    for sizes, owners in shared:
+        panel.plot(
+            list(sizes),
+            list(sizes.values()),
+            _BIT_STYLES[owners[0]["bits"]],
+            color=COLOURS[owners[0]["method"]],
+            label="\n".join(map(_name, owners)),
+            markersize=4,
+            linewidth=1.2,
+        )
     _log_axis(panel, "y", 2)
     panel.set_ylabel("bytes a vector")
     return figure
 
 
-def _distortion(rows: Sequence[Row], sampled: int) -> Any:
-    figure, (typical, worst) = new_figure("Distortion of squared distances against dimension", 2)
+def _distortion(rows: Sequence[Row], sampled: int, eps: float) -> Any:
+    title = f"Distortion of the squared distances among {sampled:,} rows"
+    figure, (typical, worst) = new_figure(title, 2)
     # Neither bits nor re-ranking changes the projection, so one curve speaks for each method.
     shown = [row for curve in {c[0]["method"]: c for c in curves(rows)}.values() for row in curve]
     _draw(typical, shown, "distortion_rms")
     _draw(worst, shown, "distortion_max")
     dims = [row["n_components"] for row in rows]
+    needed = min_dim(sampled, eps)
     grid = np.unique(np.geomspace(min(dims), max(dims), 60).round().astype(int))
-    typical.plot(grid, np.sqrt(2 / grid), "k", linewidth=0.8, label="Gaussian theory")
+    typical.plot(grid, np.sqrt(2 / grid), "k", linewidth=0.8, label="Gaussian theory: √(2/m)")
     promised = {}
-    for dim in grid:
+    for dim in sorted({*grid.tolist(), needed}):
         with suppress(ValueError):  # the lemma promises nothing for too few dimensions
             promised[dim] = max_eps(sampled, dim)
-    worst.plot(list(promised), list(promised.values()), "k", linewidth=0.8)
+    label = "lemma's bound, for a random map"
+    worst.plot(list(promised), list(promised.values()), color=_LEMMA_RED, label=label)
+    _mark_dimensions(typical, {}, eps)
+    _mark_dimensions(worst, {f"{sampled:,} rows": needed}, eps)
     typical.set(title="root mean square", ylabel="|ratio − 1|", ylim=(0, None))
-    worst.set(title=f"worst pair among {sampled:,} rows", ylim=(0, None))
+    worst.set(title="worst pair", ylim=(0, None))
     return figure

@@ -22,9 +22,11 @@ _CAPTIONS = {
     "latency": "The median query, asked alone on one thread. Every code is scanned: there are no "
     "cells, unlike in the default index.",
     "bytes": "What the index holds for each vector, without the originals that re-ranking reads. "
-    "jlann pads short codes, and keeps a byte-wide copy of 32-bit ones. Equal curves overlap.",
-    "distortion": "The projection's own error, before any rounding to bits. The black lines are "
-    "√(2/m) and the lemma's ε for the rows measured, which holds with probability 0.99.",
+    "jlann pads short codes, and keeps a byte-wide copy of 32-bit ones. Methods of the same size "
+    "share a curve.",
+    "distortion": "The projection's own error, before any rounding to bits. The red curve is the "
+    "lemma's bound for the rows measured, which a Gaussian projection keeps with probability 0.99. "
+    "It does not cover PCA.",
 }
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;

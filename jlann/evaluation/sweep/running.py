@@ -8,7 +8,6 @@ from itertools import product
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jlann import checks
 from jlann.evaluation.corpora import HELD_OUT, Corpus, hold_out
@@ -25,6 +24,7 @@ from jlann.evaluation.sweep.methods import (
 from jlann.evaluation.truth import Rows, Truth, ground_truth
 from jlann.index import Index
 from jlann.progress import report
+from jlann.threads import one_blas_thread
 
 DISTORTION_ROWS = 500
 _LARGEST_DEFAULT_DIM = 1024
@@ -217,7 +217,7 @@ def _measure(reduced: Reduced, truth: Truth, sample: Rows, depths: list[int]) ->
     query_count, k = truth.ids.shape
     queries = [truth.queries[row : row + 1] for row in range(query_count)]
     trials = []
-    with threadpool_limits(1):
+    with one_blas_thread():
         for depth in depths:
             depth = min(depth, truth.vectors.shape[0])
             reduced.search(queries[0], k, depth)  # compiles, and warms the caches
