@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jlann.bounds import max_eps, min_dim
     from jlann.evaluation.distortion import distortion
     from jlann.evaluation.sweep.running import sweep
-    from jlann.index import Evaluation, Index, Neighbors, load
+    from jlann.index import Evaluation, IdSet, Index, Neighbors, load
     from jlann.projection import Projection
     from jlann.readers.vectors import read_vectors
 
@@ -21,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Evaluation",
     "FormatError",
+    "IdSet",
     "Index",
     "Neighbors",
     "Projection",
@@ -35,6 +36,7 @@ __all__ = [
 # Names load on first use, so that `import jlann` and `jlann --help` stay clear of Numba and SciPy.
 _HOMES = {
     "Evaluation": "index",
+    "IdSet": "index",
     "Index": "index",
     "Neighbors": "index",
     "Projection": "projection",

@@ -2,23 +2,25 @@
 
 import io
 import os
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jlann.checks import Matrix
 from jlann.engine.live import LiveIndex
 from jlann.engine.recall.evaluating import Evaluation, evaluate
-from jlann.engine.search import answering
+from jlann.engine.search import answering, listing
 from jlann.engine.search.answering import Neighbors
+from jlann.engine.search.id_sets import IdSet
 from jlann.engine.search.request import check_delta, check_request
 from jlann.engine.state.settings import check_settings
 from jlann.info import describe
 from jlann.projection import Projection
 from jlann.storage.arrays import read_index, write_index
-from jlann.storage.atomic import replacing
+from jlann.storage.streams import reading, writing
 
-Neighbors.__module__ = Evaluation.__module__ = __name__  # the name that pickles know them by
+for _public in (Evaluation, IdSet, Neighbors):
+    _public.__module__ = __name__  # the name that pickles know it by
 _FIRST_IN_RADIUS = 128  # neighbours looked for; a query that has more is searched again
 
 
@@ -95,18 +97,51 @@ class Index:
     __iter__ = None  # or Python would iterate by asking for the ids 0, 1, 2, ...
 
     def add(
-        self, vectors: Any, ids: Any = None, *, replace: bool = False, threads: int | None = None
+        self,
+        vectors: Any,
+        ids: Any = None,
+        *,
+        metadata: Any = None,
+        replace: bool = False,
+        threads: int | None = None,
     ) -> np.ndarray:
         """Add all of the rows, or on an error none, and return their ids.
 
-        Ids are all non-negative integers or all strings. By default they go on from the largest
-        integer id ever held. A known id is an error, unless `replace` is true.
+        Args:
+            vectors: one vector, or rows of them: any real array-like or SciPy sparse matrix.
+            ids: all non-negative integers or all strings; a UUID is taken as its string. By
+                default they go on from the largest integer id ever held.
+            metadata: a dict of columns, a list of dicts, or a pandas, Polars or Arrow table, in
+                the vectors' order.
+            replace: a known id takes its new vector and metadata. Otherwise it is a `ValueError`.
+            threads: by default, every core that the process may use.
         """
-        return self._live.add(vectors, ids, replace, threads)
+        return self._live.add(vectors, ids, metadata, replace, threads)
 
-    def remove(self, ids: Any) -> None:
-        """Remove one id or several. An unknown id raises `KeyError`, and nothing is removed."""
-        self._live.remove(ids)
+    def remove(self, ids: Any, *, missing_ok: bool = False) -> None:
+        """Remove one id or several.
+
+        An unknown id raises `KeyError` and nothing is removed, unless `missing_ok` is true.
+        """
+        self._live.remove(ids, missing_ok)
+
+    def update(self, ids: Any, metadata: Any) -> None:
+        """Set fields of stored items, all or none, and keep their other fields and their vectors.
+
+        `metadata` is as in `add`, and a value of None clears its field.
+        """
+        self._live.update(ids, metadata)
+
+    def metadata(self, ids: Any, fields: Any = None) -> Any:
+        """A dict for one id, or else lists of dicts in the shape of `ids`, with None for padding.
+
+        `fields` names those to return. A dict lacks the fields that are missing from its item.
+        """
+        return listing.stored_metadata(self._live.snapshot, ids, fields)
+
+    def ids(self, where: Any = None) -> np.ndarray:
+        """The stored ids, oldest first; with `where`, those whose metadata meets that condition."""
+        return listing.stored_ids(self._live.snapshot, where)
 
     def calibrate(self, queries: Any) -> None:
         """Fit the recall target to a sample of real queries, of which up to 1,000 are kept.
@@ -126,6 +161,7 @@ class Index:
         rerank: bool | int = True,
         only: Any = None,
         exclude: Any = None,
+        where: Any = None,
         threads: int | None = None,
     ) -> Neighbors:
         """Find the k nearest vectors to one query (1-D), or to each row of several.
@@ -137,10 +173,13 @@ class Index:
             probes: or else the number of cells to scan.
             rerank: True measures as many originals as the error bound calls for, and an integer
                 that many. False returns the reduced space's own order and distances.
-            only, exclude: a collection of ids for all queries, or a list of one for each.
+            only, exclude: ids to allow or to leave out. One collection, `IdSet` or boolean mask
+                serves all queries. A list of them, a list column or a sparse matrix has one each.
+            where: a condition on metadata, such as {"kind": "shoes", "price": {"$lt": 50}}, or a
+                list of one for each query.
             threads: for a batch; by default, every core that the process may use.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, threads)
+        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
         return answering.search(self._live.ready_for(request), queries, request)
 
     def evaluate(
@@ -154,6 +193,7 @@ class Index:
         rerank: bool | int = True,
         only: Any = None,
         exclude: Any = None,
+        where: Any = None,
         threads: int | None = None,
     ) -> Evaluation:
         """Search as `search` would with these options, and again exactly, and compare the two.
@@ -161,7 +201,7 @@ class Index:
         Returns the mean `recall`, its 95% interval from `low` to `high`, and the `seconds` that
         the first search took for each query. A tie counts as found.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, threads)
+        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
         return evaluate(self._live.ready_for(request, "evaluate"), queries, request)
 
     def search_radius(
@@ -172,11 +212,12 @@ class Index:
         delta: float = 1e-4,
         only: Any = None,
         exclude: Any = None,
+        where: Any = None,
         threads: int | None = None,
     ) -> Neighbors | list[Neighbors]:
         """Find the vectors at a distance of at most `radius`, each missed with chance ≤ `delta`."""
         k, delta = _FIRST_IN_RADIUS, check_delta(delta)
-        request = check_request(k, None, delta, None, True, only, exclude, threads)
+        request = check_request(k, None, delta, None, True, only, exclude, where, threads)
         radius = self._live.settings.check_radius(radius)
         snapshot = self._live.ready_for(request, "search_radius")
         return answering.search_radius(snapshot, queries, radius, request)
@@ -192,10 +233,11 @@ class Index:
         rerank: bool | int = True,
         only: Any = None,
         exclude: Any = None,
+        where: Any = None,
         threads: int | None = None,
     ) -> Neighbors:
         """The neighbours of stored items, each without itself. The options are as in `search`."""
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, threads)
+        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
         return answering.similar(self._live.ready_for(request, "similar"), ids, request)
 
     def recommend(
@@ -210,19 +252,23 @@ class Index:
         rerank: bool | int = True,
         only: Any = None,
         exclude: Any = None,
+        where: Any = None,
         threads: int | None = None,
     ) -> Neighbors:
         """Search for mean(liked), or 2 mean(liked) − mean(disliked), without those items.
 
         Cosine averages unit vectors. The options are those of `search`.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, threads)
+        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
         snapshot = self._live.ready_for(request, "recommend")
         return answering.recommend(snapshot, liked, disliked, request)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to one file. If that fails, an earlier file at `path` stays whole."""
-        with replacing(path) as file:
+    def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write everything to one file, or to a binary stream.
+
+        If that fails, an earlier file at `path` stays whole.
+        """
+        with writing(path) as file:
             write_index(file, self._live)
 
     def __getstate__(self) -> bytes:
@@ -234,13 +280,13 @@ class Index:
         self._live = read_index(io.BytesIO(state), "the pickled index", mapped=False)
 
 
-def load(path: str | os.PathLike[str], *, mmap: bool = False) -> Index:
-    """Open a saved index, checking every byte against its checksums.
+def load(path: str | os.PathLike[str] | BinaryIO, *, mmap: bool = False) -> Index:
+    """Open a saved index, or the rest of a binary stream, checking every byte.
 
     With `mmap`, the file is mapped, not read. It then opens at once whatever its size, and only
     its structure is checked until the index is first updated or saved.
     """
     index = Index.__new__(Index)
-    with open(os.fspath(path), "rb") as file:
-        index._live = read_index(file, os.fsdecode(path), mmap)
+    with reading(path, mmap) as (file, name):
+        index._live = read_index(file, name, mmap)
     return index

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from jlann.engine.search.conditions import families_in
 from jlann.engine.state import lists
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot
@@ -13,18 +14,24 @@ from jlann.storage.container import VERSION
 
 def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
     """Bytes in use. Room that is set aside but never yet touched costs no memory."""
-    codes = model = ids = originals = 0
+    codes = model = ids = originals = metadata = 0
     if snapshot:
         parts, rows = snapshot.parts, snapshot.rows
         codes = lists.used_pool(parts.lists).nbytes + parts.row_codes[:rows].nbytes
         model = sum(array.nbytes for array in model_arrays(parts).values())
         model += 32 * parts.model.centroids.count
         ids = parts.ids.size(rows)
+        for column in snapshot.table.columns.values():
+            metadata += 9 * min(rows, len(column.kinds)) + column.texts.size
         if parts.settings.store:
             originals = sum(array.nbytes for array in parts.store.arrays(rows).values())
     index = codes + model + ids
     sizes = {"codes": codes, "model": model, "ids": ids, "index": index}
-    return sizes | {"originals": originals, "total": index + originals}
+    return sizes | {
+        "originals": originals,
+        "metadata": metadata,
+        "total": index + originals + metadata,
+    }
 
 
 def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
@@ -47,6 +54,7 @@ def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
             "delta_proved": model.delta_proved and settings.store is not None,
         }
     return facts | {
+        "fields": families_in(snapshot.table) if snapshot else {},
         "bytes": _bytes(snapshot),
         "instructions": INSTRUCTIONS,
         "format_version": VERSION,

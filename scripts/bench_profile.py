@@ -30,7 +30,7 @@ from jlann.kernels.machine.structs import F32, I64, numba_type
 from jlann.kernels.search.best import Best
 from jlann.kernels.search.candidates import rerank
 from jlann.kernels.search.pipeline import begin, finish, new_stages
-from jlann.kernels.search.query import FINE, IndexView, Job
+from jlann.kernels.search.query import FINE, IndexView, Job, RowSets
 from jlann.kernels.search.routing import Routing, next_round, start_routing
 from jlann.kernels.search.scanning import scan_queue
 from jlann.kernels.vectors.rows import dense_rows, take_row
@@ -62,13 +62,21 @@ def charge(spent: I64, stage: int, since: int, is_counted: bool) -> int:
 
 @Kernel
 def run_stages(
-    index: IndexView, rows: int, job: Job, routing: Routing, turns: int, spent: I64, read: I64
+    index: IndexView,
+    rows: int,
+    job: Job,
+    no_rows: RowSets,
+    routing: Routing,
+    turns: int,
+    spent: I64,
+    read: I64,
 ) -> int:
     """Answer each query `turns` times, and count the last. Returns all the ticks that passed."""
     started, best, scanner, query = ticks(), routing.best, routing.scanner, routing.best.query
     for number in range(len(job.ids) // job.k):
         for turn in range(turns):
             query.index, query.rows, query.job, query.number = index, rows, job, number
+            query.only = query.exclude = no_rows
             is_counted, since = turn + 1 == turns, ticks()
             take_row(job.queries, number, query.router.vector)
             begin(routing)
@@ -104,7 +112,9 @@ def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarr
     # A queue that never fills, or routing would set off a scan.
     routing = new_stages(parts.view, job.queries, job.k, queue=rows)
     spent, read = np.zeros((2, 4), np.int64)
-    passed, seconds = time_call(run_stages, parts.view, rows, job, routing, turns, spent, read)
+    passed, seconds = time_call(
+        run_stages, parts.view, rows, job, NO_ROWS, routing, turns, spent, read
+    )
     count = len(job.ids) // job.k
     return spent * seconds / passed / count, read / count
 
@@ -143,7 +153,7 @@ def main(sources: list[str], rows: int | None, k: int) -> None:
         if plan.scans_all:
             raise click.ClickException(f"{corpus.name} is too small to be searched by its cells")
         answers = {name: np.empty_like(array) for name, array in expected._asdict().items()}
-        sets = {"queries": dense_rows(queries), "only": NO_ROWS, "exclude": NO_ROWS}
+        sets = {"queries": dense_rows(queries)}
         job = Job(plan=plan, k=k, radius=math.inf, **sets, **answers)
         runs = []
         for _ in range(ROUNDS):

@@ -14,10 +14,11 @@ from jlann.checks import Matrix
 from jlann.engine.recall.calibration import SAMPLE_SIZE
 from jlann.engine.search.request import Request
 from jlann.engine.search.running import refuse_without_originals
-from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.id_map import as_ids, is_one_id
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
 from jlann.engine.write import updates
+from jlann.engine.write.records import check_metadata
 from jlann.threads import thread_count
 
 
@@ -73,26 +74,47 @@ class LiveIndex:
         vectors = snapshot.parts.store.take(rows) if snapshot else np.empty((0, 0), np.float32)
         return vectors[0] if is_one_id(id) and isinstance(vectors, np.ndarray) else vectors
 
-    def add(self, vectors: Any, ids: Any, replace: bool, threads: int | None) -> np.ndarray:
+    def add(
+        self, vectors: Any, ids: Any, metadata: Any, replace: bool, threads: int | None
+    ) -> np.ndarray:
         workers = thread_count(threads)
         with self.writing:
             before = self.snapshot
-            matrix, _ = checks.as_matrix(vectors, "vectors", before.parts.dim if before else None)
+            matrix, single = checks.as_matrix(
+                vectors, "vectors", before.parts.dim if before else None
+            )
             checked = updates.check_new_ids(before, ids, matrix.shape[0])
+            fields = check_metadata(metadata, len(checked), single)
             if len(checked):
                 after = updates.added(
-                    self.settings, before, matrix, checked, ids is None, replace, workers
+                    self.settings, before, matrix, checked, fields, ids is None, replace, workers
                 )
                 if self.settings.is_textbook and _is_unreduced(after) and not _is_unreduced(before):
                     _warn_of_no_reduction(after)
                 self.snapshot = after
         return checked
 
-    def remove(self, ids: Any) -> None:
+    def remove(self, ids: Any, missing_ok: bool) -> None:
         with self.writing:
-            rows = rows_of_ids(self.snapshot, ids, "ids")
+            if missing_ok and self.snapshot:
+                rows = self.snapshot.find(as_ids(ids, "ids"))
+                rows = rows[rows >= 0]
+            else:
+                rows = rows_of_ids(self.snapshot, [] if missing_ok else ids, "ids")
             if self.snapshot and len(rows):
                 self.snapshot = updates.removed(self.snapshot, rows, thread_count(None))
+
+    def update(self, ids: Any, metadata: Any) -> None:
+        with self.writing:
+            rows = rows_of_ids(self.snapshot, ids, "ids")
+            fields = check_metadata([] if metadata is None else metadata, len(rows), is_one_id(ids))
+            if self.snapshot and len(rows) > 1:
+                ordered = np.sort(rows)
+                if len(repeats := ordered[1:][ordered[1:] == ordered[:-1]]):
+                    id = self.snapshot.ids_of(repeats[:1]).tolist()[0]
+                    raise ValueError(f"the id {id!r} is given twice")
+            if self.snapshot and fields:
+                self.snapshot = updates.updated(self.snapshot, rows, fields)
 
     def calibrate(self, queries: Any) -> None:
         self.need_originals("calibrate")

@@ -15,6 +15,7 @@ from jlann.engine.recall.calibration import SAMPLE_SIZE
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names
 from jlann.engine.state.memory import allocate
+from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space
 from jlann.engine.state.settings import BITS, MAX_CELLS, Settings, check_settings
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep
@@ -29,6 +30,7 @@ from jlann.kernels.vectors.project import ROUNDS
 from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS, Projection
 from jlann.storage.container import Contents, Selection, damaged, read_arrays, write_arrays
+from jlann.storage.metadata import metadata_arrays, read_metadata
 
 _UPKEEP_KEYS = ("crowding", "drift", "long_lift", "upset", "added", "changed")  # in the file
 
@@ -80,6 +82,7 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.ids.names:
         arrays["keys"] = np.arange(len(labels), dtype=np.int64)
         arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(labels)
+    arrays |= metadata_arrays(snapshot.table, present)
     if parts.model.row_code_words:
         arrays[_row_codes_name(parts.model)] = Selection(parts.row_codes, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
@@ -269,7 +272,8 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     extras = calibration, queries, contents.verify, read.state["outdated"] is True
     parts = Parts(settings, model, inverted, store, row_codes, ids, *extras)
     upkeep = Upkeep(*(_check_size(key, read.state["wear"][key]) for key in _UPKEEP_KEYS))
-    return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), upkeep)
+    table = read_metadata(read.array, count) if "metadata.fields" in read.arrays else Table()
+    return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), upkeep, table)
 
 
 def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -291,5 +295,5 @@ def read_index(file: BinaryIO, name: str, mapped: bool) -> LiveIndex:
         raise
     except KeyError as error:
         raise damaged(name, f"it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise damaged(name, str(error)) from None

@@ -78,7 +78,7 @@ def _run(
     """For some of a trial's queries, the neighbours missed and the work done."""
     plan, work = plan_at(snapshot.parts.model, effort, k), np.zeros(len(some), np.int64)
     hidden = None if trial.hidden is None else list(trial.hidden[some])
-    exclude = as_row_sets(hidden, snapshot.rows, _HIDDEN)
+    exclude = as_row_sets(hidden)
     options: dict[str, Any] = {"exclude": exclude, "work": work, "is_raw": True, "stage": _STAGE}
     found = run_plan(snapshot, plan, trial.queries[some], k, threads, **options)[1]
     return count_missed(trial.distances[some, :k], found), work

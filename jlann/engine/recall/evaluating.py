@@ -10,7 +10,7 @@ import numpy as np
 from jlann import checks
 from jlann.engine.recall.calibration import count_missed
 from jlann.engine.search.answering import search
-from jlann.engine.search.request import Request
+from jlann.engine.search.request import Request, check_request
 from jlann.engine.state.snapshot import Snapshot
 
 _Z = 1.96  # standard errors on each side of a 95% interval
@@ -42,13 +42,18 @@ def evaluate(snapshot: Snapshot | None, queries: Any, request: Request) -> Evalu
     matrix, request = checks.as_floats(matrix, "queries"), request.reusable()
     if snapshot and snapshot.parts.settings.metric == "ip":
         matrix = checks.near_unit(matrix)[0]
-    exactly = replace(request, recall=None, delta=0.0, probes=None, rerank=True, unfiltered=None)
+    filters = request.only, request.exclude, request.where
+    exactly = replace(
+        check_request(request.k, None, 0, None, True, *filters, request.threads), complaints={}
+    )
     exact = search(snapshot, matrix, exactly)  # first, so that compiling is not timed
     started = time.perf_counter()
     ids, distances = search(snapshot, matrix, request)
     seconds = (time.perf_counter() - started) / matrix.shape[0]
     if not request.rerank:  # those distances are estimates
-        distances = search(snapshot, matrix, replace(exactly, only=ids)).distances
+        distances = search(
+            snapshot, matrix, check_request(request.k, None, 0, None, True, ids, None, None, None)
+        ).distances
     wanted = (exact.distances < np.inf).sum(axis=1)
     if not wanted.any():
         raise ValueError("there is no recall to measure, since no query has a neighbour to find")

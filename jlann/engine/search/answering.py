@@ -1,5 +1,6 @@
 """From a caller's queries and a checked request to named neighbours."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.search import filters, running
+from jlann.engine.search.conditions import check_condition
 from jlann.engine.search.request import Request
-from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.id_map import is_one_id, is_padding
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
 from jlann.threads import thread_count
 
@@ -21,12 +23,24 @@ class Neighbors(NamedTuple):
     ids: np.ndarray
     distances: np.ndarray
 
+    def columns(self) -> dict[str, np.ndarray]:
+        """Flat `query`, `rank`, `id` and `distance` arrays without padding, for a data frame.
+
+        Queries count from 0 and ranks from 1, as in the command's output.
+        """
+        ids, distances = np.atleast_2d(self.ids), np.atleast_2d(self.distances)
+        query, place = np.nonzero(~is_padding(ids))
+        found = {"id": ids[query, place], "distance": distances[query, place]}
+        return {"query": query, "rank": place + 1} | found
+
 
 def _as_rows(snapshot: Snapshot | None, queries: Any) -> tuple[Matrix, bool]:
     return checks.as_matrix(queries, "queries", snapshot.parts.dim if snapshot else None)
 
 
-def _nothing(matrix: Matrix) -> Neighbors:
+def _nothing(matrix: Matrix, request: Request) -> Neighbors:
+    for where in request.where if isinstance(request.where, list | tuple) else [request.where]:
+        check_condition({} if where is None else where)
     shape = checks.as_queries(matrix, checks.is_sparse(matrix)).shape[0], 0
     return Neighbors(np.empty(shape, np.int64), np.empty(shape, np.float32))
 
@@ -36,14 +50,20 @@ def _named(snapshot: Snapshot, labels: np.ndarray, distances: np.ndarray) -> Nei
     return Neighbors(labels if names is None else names.strings(labels), distances)
 
 
-def _prepare(snapshot: Snapshot, matrix: Matrix, request: Request) -> tuple[Matrix, Any, Any]:
-    """The queries as the kernel takes them, and the rows of the two filters."""
-    sparse = snapshot.parts.model.sparse
-    return (
-        matrix if checks.is_packed(matrix) and not sparse else checks.as_queries(matrix, sparse),
-        filters.rows_by_query(snapshot, request.only, "only", matrix.shape[0]),
-        filters.rows_by_query(snapshot, request.exclude, "exclude", matrix.shape[0]),
-    )
+def _filtered(
+    snapshot: Snapshot, matrix: Matrix, request: Request, without: filters.Groups | None = None
+) -> Iterator[tuple[np.ndarray | None, Matrix, filters.Filter]]:
+    """The numbers of some queries or None for all, those as the kernel takes them, their filter."""
+    parts = snapshot.parts
+    if (
+        isinstance(request.where, list | tuple)
+        or parts.model.sparse
+        or not checks.is_packed(matrix)
+    ):
+        matrix = checks.as_queries(matrix, parts.model.sparse)
+    few = running.few_rows(parts, request)
+    for numbers, filter_ in filters.resolve(snapshot, request, matrix.shape[0], few, without):
+        yield numbers, matrix if numbers is None else matrix[numbers], filter_
 
 
 def _search_rows(
@@ -51,16 +71,21 @@ def _search_rows(
     matrix: Matrix,
     single: bool,
     request: Request,
-    without: list[np.ndarray] | None = None,
+    without: filters.Groups | None = None,
 ) -> Neighbors:
     """`without` holds more rows to leave out for each query."""
     if snapshot is None:
-        found = _nothing(matrix)
+        found = _nothing(matrix, request)
     else:
-        matrix, only, exclude = _prepare(snapshot, matrix, request)
-        exclude = filters.joined(exclude, without) if without else exclude
         threads = 1 if single else thread_count(request.threads)
-        found = _named(snapshot, *running.search(snapshot, request, matrix, only, exclude, threads))
+        shape = matrix.shape[0], min(request.k, snapshot.count)
+        labels, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
+        for numbers, queries, filter_ in _filtered(snapshot, matrix, request, without):
+            answer = running.search_one(snapshot, request.unfiltered or request, queries, filter_)
+            answer = answer or running.search(snapshot, request, queries, filter_, threads)
+            some = slice(None) if numbers is None else numbers
+            labels[some], distances[some] = answer
+        found = _named(snapshot, labels, distances)
     return Neighbors(found.ids[0], found.distances[0]) if single else found
 
 
@@ -70,8 +95,16 @@ def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbo
         if type(matrix) is not np.ndarray or len(matrix) != 1:
             return _search_rows(snapshot, matrix, single, request)
         queries = checks.as_floats(matrix, "queries")[0 if single else slice(1)]
-    if request.only is None and request.exclude is None and snapshot is not None:
-        answer = running.search_one(snapshot, request, queries)
+    if snapshot is not None:
+        if request.unfiltered is None:
+            answer = running.search_one(snapshot, request, queries)
+        elif queries.shape in snapshot.parts.query_shapes and not isinstance(
+            request.where, list | tuple
+        ):
+            filter_ = filters.for_one_query(snapshot, request)
+            answer = running.search_one(snapshot, request.unfiltered, queries, filter_)
+        else:
+            answer = None
         if answer is not None:
             if snapshot.parts.ids.names is not None:
                 answer = _named(snapshot, *answer)
@@ -86,11 +119,14 @@ def search_radius(
 ) -> Neighbors | list[Neighbors]:
     matrix, single = _as_rows(snapshot, queries)
     if snapshot is None:
-        found = [Neighbors(*row) for row in zip(*_nothing(matrix))]
+        found = [Neighbors(*row) for row in zip(*_nothing(matrix, request))]
     else:
-        prepared, threads = _prepare(snapshot, matrix, request), thread_count(request.threads)
-        answers = running.search_radius(snapshot, request, *prepared, threads, radius)
-        found = [_named(snapshot, *answer) for answer in answers]
+        answers: dict[int, running.Answer] = {}
+        threads = thread_count(request.threads)
+        for numbers, rows, filter_ in _filtered(snapshot, matrix, request):
+            some = running.search_radius(snapshot, request, rows, filter_, threads, radius)
+            answers |= dict(enumerate(some) if numbers is None else zip(numbers.tolist(), some))
+        found = [_named(snapshot, *answers[number]) for number in range(len(answers))]
     return found[0] if single else found
 
 

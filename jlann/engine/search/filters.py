@@ -1,77 +1,155 @@
-"""From the ids in `only` and `exclude` to sets of rows."""
+"""Joins a request's `where`, `only` and `exclude` into what each query may find."""
 
-from itertools import pairwise
-from typing import Any
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann.checks import is_sparse
-from jlann.engine.search.request import is_for_each_query
-from jlann.engine.state.id_map import as_ids
+from jlann.engine.search import id_sets
+from jlann.engine.search.id_sets import SHORT, IdSet
+from jlann.engine.search.request import Request
+from jlann.engine.search.selections import Selection, select
 from jlann.engine.state.snapshot import Snapshot
 from jlann.kernels.search.query import RowSets
 
 NO_ROWS = RowSets()
-_SHORT = 256  # ids; shorter groups are handled together, since a call for each costs more
+_SEARCHED = 256  # rows; a longer exclusion for all queries is quicker to hold as a mask
+
+Groups = list[np.ndarray]  # of rows: one for each query, or a single one for all
 
 
-def _starts(groups: list[np.ndarray]) -> np.ndarray:
-    return np.cumsum([0, *map(len, groups)], dtype=np.int64)
+class Filter(NamedTuple):
+    """None stands for no limit."""
+
+    selection: Selection | None = None  # for all queries
+    only: Groups | None = None  # in its place
+    exclude: Groups | None = None
+
+    def part(self, numbers: np.ndarray) -> "Filter":
+        """For some of the queries."""
+        only, exclude = (
+            [groups[at] for at in numbers] if groups and len(groups) > 1 else groups
+            for groups in (self.only, self.exclude)
+        )
+        return Filter(self.selection, only, exclude)
 
 
-def rows_by_query(snapshot: Snapshot, ids: Any, name: str, queries: int) -> list[np.ndarray] | None:
-    """The known rows among `ids`: one array for each query, or a single one for all."""
-    if ids is None:
+def complain(complaints: dict[str, str], request: Request) -> None:
+    if request.complaints is not None:
+        request.complaints.update(complaints)
+    for text in complaints.values() if request.complaints is None else ():
+        warnings.warn(text, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """The stack level, for `complain`, of the first frame outside this package."""
+    frame: Any = sys._getframe(1)
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jlann."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def _rows(snapshot: Snapshot, request: Request, name: str, queries: int) -> Groups | None:
+    ids = getattr(request, name)
+    if ids is None or isinstance(ids, IdSet):
         return None
-    if is_sparse(ids):
-        raise TypeError(f"{name} must hold ids, such as each row's column numbers; got a matrix")
-    groups = [ids]
-    if is_for_each_query(ids):
-        groups = list(np.asarray(ids) if hasattr(ids, "ndim") else ids)
-        if len(groups) != queries:
-            raise ValueError(f"{name} has {len(groups)} collections of ids for {queries} queries")
-    found = []
-    for group in groups:
-        if group is None:
-            raise TypeError(f"{name} needs a collection of ids for every query; got None")
-        checked = as_ids(group, name)
-        if not snapshot.suits(checked):
-            kind = snapshot.id_kind()
-            raise TypeError(
-                f"this index has {kind} ids, but {name} holds {checked[:1].tolist()[0]!r}"
-            )
-        found.append(checked)
-    if len(found) == 1 or sum(map(len, found)) > _SHORT * len(found):
-        return [rows[rows >= 0] for rows in map(snapshot.find, found)]
-    rows = snapshot.find(np.concatenate(found)) if found else np.zeros(0, np.int32)
-    known_before = np.append(0, np.cumsum(rows >= 0))
-    starts, rows = known_before[_starts(found)].tolist(), rows[rows >= 0]
-    return [rows[start:stop] for start, stop in pairwise(starts)]
+    groups, complaint = id_sets.rows_by_query(snapshot, id_sets.plain(ids), name, queries)
+    if complaint:
+        complain({name: complaint}, request)
+    return groups
 
 
-def joined(first: list[np.ndarray] | None, second: list[np.ndarray]) -> list[np.ndarray]:
-    """Each query's rows from both."""
-    if first is None:
-        return second
-    each = first * len(second) if len(first) == 1 else first
-    return [np.concatenate(pair) for pair in zip(each, second)]
+def _selection(snapshot: Snapshot, request: Request, where: Any) -> Selection | None:
+    only = request.only if isinstance(request.only, IdSet) else None
+    exclude = request.exclude if isinstance(request.exclude, IdSet) else None
+    if where is None and only is None and exclude is None:
+        return None
+    selection = select(snapshot, where, only, exclude, request.complaints is not None)
+    if selection.complaints:
+        complain(selection.complaints, request)
+    return selection
 
 
-def as_row_sets(groups: list[np.ndarray] | None, rows: int, few: int) -> RowSets:
+def _joined(snapshot: Snapshot, selection: Selection | None, given: Filter) -> Filter:
+    only, exclude = given.only, given.exclude
+    if only is not None and selection is not None:
+        only, selection = [selection.among(rows) for rows in only], None
+    if only is not None and len(only) == 1:
+        selection = Selection(snapshot.rows, _as_mask_or_list(only[0], snapshot.rows))
+        only = None
+    if exclude is not None and len(exclude) == 1 and len(exclude[0]) > _SEARCHED and only is None:
+        mask = selection.mask[: snapshot.rows].copy() if selection else np.ones(snapshot.rows, bool)
+        mask[exclude[0]] = False
+        exclude, selection = None, Selection(snapshot.rows, mask)
+    return Filter(selection, only, exclude)
+
+
+def _as_mask_or_list(rows: np.ndarray, size: int) -> np.ndarray:
+    if len(rows) <= 2 * SHORT:
+        return _sorted_set(rows)
+    mask = np.zeros(size, bool)
+    mask[rows] = True
+    return mask
+
+
+def for_one_query(snapshot: Snapshot, request: Request) -> Filter:
+    """`resolve`, with less Python, for a request with at most one condition."""
+    selection = _selection(snapshot, request, request.where)
+    only, exclude = _rows(snapshot, request, "only", 1), _rows(snapshot, request, "exclude", 1)
+    if only is None and exclude is None:
+        return Filter(selection)
+    return _joined(snapshot, selection, Filter(None, only, exclude))
+
+
+def resolve(
+    snapshot: Snapshot, request: Request, queries: int, few: int, without: Groups | None = None
+) -> Iterator[tuple[np.ndarray | None, Filter]]:
+    """Yield the numbers of some queries, or None for all, and their filter.
+
+    `without` holds more rows to leave out for each query. Queries whose own conditions allow up to
+    `few` rows go together, and the others go with those that have the same condition.
+    """
+    only, exclude = (_rows(snapshot, request, name, queries) for name in ("only", "exclude"))
+    if without is not None and exclude is not None:
+        each = exclude * queries if len(exclude) == 1 else exclude
+        without = [np.concatenate(pair) for pair in zip(each, without)]
+    given = Filter(None, only, exclude if without is None else without)
+    if not isinstance(request.where, list | tuple):
+        yield None, _joined(snapshot, _selection(snapshot, request, request.where), given)
+        return
+    if len(request.where) != queries:
+        raise ValueError(f"where has {len(request.where)} conditions for {queries} queries")
+    selections = [_selection(snapshot, request, where) for where in request.where]
+    numbers: dict[Selection | None, list[int]] = {}
+    small: dict[int, np.ndarray] = {}
+    for number, selection in enumerate(selections):
+        if selection is not None and selection.count <= few and only is None:
+            small[number] = selection.rows
+        else:
+            numbers.setdefault(selection, []).append(number)
+    if small:
+        some = np.array(list(small))
+        yield some, given.part(some)._replace(only=list(small.values()))
+    for selection, listed in numbers.items():
+        yield np.array(listed), _joined(snapshot, selection, given.part(np.array(listed)))
+
+
+def as_row_sets(groups: Groups | None) -> RowSets:
     if not groups:
         return NO_ROWS
-    if len(groups) == 1 and len(groups[0]) > few:
-        mask = np.zeros(rows, np.uint8)
-        mask[groups[0]] = 1
-        return RowSets(given=True, mask=mask)
-    if len(groups) == 1 or sum(map(len, groups)) > _SHORT * len(groups):
-        groups = [_sorted_set(group) for group in groups]
-        starts, members = _starts(groups), np.concatenate(groups, dtype=np.int32)
-    else:
+    if len(groups) == 1:
+        members = _sorted_set(groups[0]).astype(np.int32, copy=False)
+        return RowSets(given=True, starts=np.array([0, len(members)], np.int64), rows=members)
+    sizes = list(map(len, groups))
+    starts, members = np.cumsum([0, *sizes], dtype=np.int64), np.concatenate(groups, dtype=np.int32)
+    falls = np.flatnonzero(members[1:] <= members[:-1]) + 1
+    if len(falls) >= len(groups) or not np.isin(falls, starts).all():
         # With its group's number in the high bits, one sort orders every group.
         firsts = np.arange(len(groups) + 1, dtype=np.int64) << 32
-        tagged = np.repeat(firsts[:-1], list(map(len, groups))) | np.concatenate(groups)
-        tagged = _sorted_set(tagged)
+        tagged = _sorted_set(np.repeat(firsts[:-1], sizes) | members)
         starts, members = np.searchsorted(tagged, firsts), tagged.astype(np.int32)
     return RowSets(given=True, starts=starts, rows=members)
 

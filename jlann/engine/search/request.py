@@ -1,6 +1,6 @@
 """A search's options, checked once. Every way of searching starts here, so add an option here."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Any
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from jlann import checks
+from jlann.engine.search.id_sets import IdSet, is_for_each_query, plain
 from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.values import MAX_NESTING
 
 DEFAULT_RECALL = 0.95
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Request:
     k: int
     recall: float | None = None
@@ -23,8 +25,11 @@ class Request:
     threads: int | None = None
     only: Any = None
     exclude: Any = None
+    where: Any = None
     # Equal options with no filter give the same object, which keys the plans. This is that object.
     unfiltered: "Request | None" = None
+    # For one shard of an index: where to put warnings, which only the whole can judge.
+    complaints: dict[str, str] | None = None
 
     @property
     def aims_at_recall(self) -> bool:
@@ -36,24 +41,29 @@ class Request:
 
     def options(self) -> dict[str, Any]:
         """As `Index.search` takes them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
+        return {field.name: getattr(self, field.name) for field in fields(self)[:-2]}
 
     def reusable(self) -> "Request":
         """The same, for several searches. An iterator would be spent on the first."""
-        return replace(self, only=_reusable(self.only), exclude=_reusable(self.exclude))
+        only, exclude = _reusable(self.only), _reusable(self.exclude)
+        return replace(self, only=only, exclude=exclude, where=_spent(self.where, 0))
 
 
-def is_for_each_query(ids: Any) -> bool:
-    """Whether a filter holds a collection of ids for each query."""
-    if getattr(ids, "ndim", 1) == 2:
-        return True
-    if is_one_id(ids) or not (isinstance(ids, Sequence) or hasattr(ids, "ndim")):
-        return False
-    return len(ids) > 0 and not is_one_id(next(iter(ids)))
+def _spent(where: Any, depth: int) -> Any:
+    """A condition with its iterators as lists. One that is too deep will be refused anyway."""
+    if isinstance(where, Iterator):
+        return list(where)
+    if isinstance(where, Mapping) and depth < 3 * MAX_NESTING:
+        return {key: _spent(value, depth + 1) for key, value in where.items()}
+    is_nested = isinstance(where, list | tuple) and depth < 3 * MAX_NESTING
+    return [_spent(part, depth + 1) for part in where] if is_nested else where
 
 
 def _reusable(ids: Any) -> Any:
-    if is_one_id(ids) or isinstance(ids, range) or not isinstance(ids, Iterable):
+    ids = plain(ids)
+    if checks.is_sparse(ids):
+        return ids.tocsr() if ids.ndim == 2 else ids
+    if is_one_id(ids) or isinstance(ids, range | Mapping | IdSet):
         return ids
     ids = np.asarray(ids) if hasattr(ids, "__array__") else list(ids)
     is_ragged = is_for_each_query(ids) and getattr(ids, "ndim", 1) == 1
@@ -89,12 +99,21 @@ def _checked(k: Any, recall: Any, delta: Any, probes: Any, rerank: Any, threads:
 
 
 def check_request(
-    k: Any, recall: Any, delta: Any, probes: Any, rerank: Any, only: Any, exclude: Any, threads: Any
+    k: Any,
+    recall: Any,
+    delta: Any,
+    probes: Any,
+    rerank: Any,
+    only: Any,
+    exclude: Any,
+    where: Any,
+    threads: Any,
 ) -> Request:
     try:
         request = _checked(k, recall, delta, probes, rerank, threads)
     except TypeError:  # again without the cache, whose own complaint names no argument
         request = _checked.__wrapped__(k, recall, delta, probes, rerank, threads)
-    if only is None and exclude is None:
+    if only is None and exclude is None and where is None:
         return request
-    return replace(request, only=only, exclude=exclude, unfiltered=request)
+    rest = request.k, request.recall, request.delta, request.probes, request.rerank, request.threads
+    return Request(*rest, only, exclude, where, request)

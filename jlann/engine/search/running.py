@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.engine.search.filters import NO_ROWS, as_row_sets
+from jlann.engine.search.filters import NO_ROWS, Filter, as_row_sets
 from jlann.engine.search.ordering import batch_order
 from jlann.engine.search.plan import make_plan
 from jlann.engine.search.request import Request
@@ -21,14 +21,15 @@ from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.search.exact import Postings
 from jlann.kernels.search.pipeline import Searcher, new_group
 from jlann.kernels.search.pipeline import search as kernel
-from jlann.kernels.search.query import Job, Plan, RowSets
+from jlann.kernels.search.query import IndexView, Job, Plan, RowSets
 from jlann.kernels.vectors.rows import dense_rows, padded, rows_of
 from jlann.threads import run_slices
 
-Answer = tuple[np.ndarray, np.ndarray]  # keys and distances
-RowGroups = list[np.ndarray] | None
+Answer = tuple[np.ndarray, np.ndarray]  # labels and distances
 _GROUP = 16  # queries that share a full scan
 _EXACT_GROUP = 128  # queries that share the reading of each row in an exact search
+_EXACT_GAIN = 8  # how much quicker those are for a row than measuring it
+_FEW = 256  # rows that are always measured directly; also the bytes that reaching a row costs
 _UNPOSTED = 256  # postings are made afresh when more than one row in this many came after them
 _LARGEST_KEPT_K = 4096  # room for a larger search is not kept between calls
 
@@ -79,17 +80,18 @@ def _new_solo(parts: Parts, request: Request, exact: bool) -> tuple[Any, ...]:
         depth=_depth(request),
         radius=math.inf,
         queries=dense_rows(query[None]),
-        only=NO_ROWS,
-        exclude=NO_ROWS,
+        few=few_rows(parts, request),
         ids=labels,
         distances=distances,
     )
     searcher = new_group(parts.view, job.queries, job.depth or k, 1, NO_POSTINGS)
-    return parts.view, job, searcher, query, labels, distances
+    return (parts.view, NO_ROWS, NO_ROWS), job, searcher, query, labels, distances
 
 
-def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer | None:
-    """Answer float32 `queries` with no filter if they are one dense row; else return None.
+def search_one(
+    snapshot: Snapshot, request: Request, queries: Matrix, filter_: Filter | None = None
+) -> Answer | None:
+    """Answer float32 `queries` if they are one dense row; else return None.
 
     Every line here is a measurable share of a query's time.
     """
@@ -104,9 +106,10 @@ def search_one(snapshot: Snapshot, request: Request, queries: Matrix) -> Answer 
         if k > count or max(k, _depth(request)) > _LARGEST_KEPT_K:
             return None
         pool, solo = parts.pool(key), _new_solo(parts, request, _is_exact(snapshot, request))
-    view, job, searcher, room, labels, distances = solo
+    unfiltered, job, searcher, room, labels, distances = solo
+    view, only, exclude = _sets(snapshot, filter_, job.plan, job.few, 1) if filter_ else unfiltered
     room[...] = queries
-    if kernel.run(view, snapshot.rows, snapshot.removed, job, searcher, 0, 1) >= 0:
+    if kernel.run(view, snapshot.rows, snapshot.removed, job, only, exclude, searcher, 0, 1) >= 0:
         raise checks.refuse_row("queries", 0)
     answer = labels.copy(), distances.copy()
     pool.append(solo)
@@ -123,11 +126,26 @@ def _postings(snapshot: Snapshot) -> Postings:
     return made or NO_POSTINGS
 
 
-def _few(parts: Parts, count: int) -> int:
-    """How many rows can be measured in the time of a full scan."""
-    originals, blocks = parts.store.rows, parts.lists.blocks
-    row_bytes = 256 + (0 if parts.model.sparse else originals.dim * parts.store.values.itemsize)
-    return max(256, count * 2 * blocks.stride // row_bytes)
+def few_rows(parts: Parts, request: Request) -> int:
+    """How many allowed rows are quicker to measure than to find by a scan."""
+    blocks, cells = parts.lists.blocks, parts.model.centroids.count
+    if request.delta is None and cells > 1:
+        return max(_FEW, cells // 2)  # each cell that is visited costs about as much as a row
+    row_bytes = _FEW + (0 if parts.model.sparse else parts.dim * parts.store.values.itemsize)
+    return max(_FEW, parts.model.fitted * 2 * blocks.stride // row_bytes)
+
+
+def _sets(
+    snapshot: Snapshot, filter_: Filter, plan: Plan, few: int, queries: int
+) -> tuple[IndexView, RowSets, RowSets]:
+    """The index and the two sets of rows, as the kernel takes them."""
+    view, selection, exclude = snapshot.parts.view, filter_.selection, as_row_sets(filter_.exclude)
+    if selection is None:
+        return view, as_row_sets(filter_.only), exclude
+    if selection.count <= (snapshot.rows // _EXACT_GAIN if plan.exact else few):
+        return view, selection.as_list, exclude
+    own_view = None if plan.exact else selection.view_for(snapshot, queries)
+    return (own_view, NO_ROWS, exclude) if own_view else (view, selection.as_mask, exclude)
 
 
 def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[int, int]:
@@ -140,7 +158,7 @@ def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[
         most = min(2**34 // (snapshot.rows * snapshot.parts.dim), 2**16 // k)
         members = max(1, min(_EXACT_GROUP, most, count if count <= LANES else padded(count)))
         return members, members
-    if (plan.scans_all or job.only.given) and not plan.exact:
+    if plan.scans_all and not plan.exact:
         work = snapshot.rows * (model.space.width if model.lossy else 16)
         members = min(_GROUP, count, max(1, 2**31 // work), max(1, 2**16 // k))
         return members, members
@@ -158,6 +176,8 @@ def run_plan(
     exclude: RowSets = NO_ROWS,
     radius: float = math.inf,
     depth: int = 0,
+    view: IndexView | None = None,
+    few: int = 0,
     is_raw: bool = False,
     work: np.ndarray | None = None,
     stage: str = "Searching",
@@ -175,9 +195,7 @@ def run_plan(
         radius=radius,
         queries=rows_of(queries),
         order=batch_order(parts, plan, queries, k, threads),
-        only=only,
-        exclude=exclude,
-        few=_few(parts, snapshot.count),
+        few=few,
         is_raw=is_raw,
         work=work,
         ids=labels,
@@ -199,7 +217,7 @@ def run_plan(
         except IndexError:
             group = new_group(parts.view, job.queries, k, members, postings)
         borrowed.append(group)
-        arguments = parts.view, snapshot.rows, snapshot.removed, job, group
+        arguments = view or parts.view, snapshot.rows, snapshot.removed, job, only, exclude, group
 
         def worker(start: int, stop: int) -> None:
             if kernel.run(*arguments, start, stop) >= 0:
@@ -216,25 +234,22 @@ def search(
     snapshot: Snapshot,
     request: Request,
     queries: Matrix,
-    only: RowGroups,
-    exclude: RowGroups,
+    filter_: Filter,
     threads: int,
     radius: float = math.inf,
 ) -> Answer:
     parts, count = snapshot.parts, snapshot.count
-    few, k = _few(parts, count), min(request.k, count)
-    sets = as_row_sets(only, snapshot.rows, few), as_row_sets(exclude, snapshot.rows, 64)
+    few, k, depth = few_rows(parts, request), min(request.k, count), min(_depth(request), count)
     plan = _plan(parts, request, _is_exact(snapshot, request))
-    depth = min(_depth(request), count)
-    return run_plan(snapshot, plan, queries, k, threads, *sets, radius, depth)
+    view, only, exclude = _sets(snapshot, filter_, plan, few, queries.shape[0])
+    return run_plan(snapshot, plan, queries, k, threads, only, exclude, radius, depth, view, few)
 
 
 def search_radius(
     snapshot: Snapshot,
     request: Request,
     queries: Matrix,
-    only: RowGroups,
-    exclude: RowGroups,
+    filter_: Filter,
     threads: int,
     radius: float,
 ) -> list[Answer]:
@@ -248,11 +263,7 @@ def search_radius(
     answers: dict[int, Answer] = {}
 
     def answer(numbers: np.ndarray, request: Request) -> None:
-        only_some, exclude_some = (
-            [groups[at] for at in numbers] if groups and len(groups) > 1 else groups
-            for groups in (only, exclude)
-        )
-        found = search(snapshot, request, queries[numbers], only_some, exclude_some, threads, wider)
+        found = search(snapshot, request, queries[numbers], filter_.part(numbers), threads, wider)
         is_full = np.zeros(len(numbers), bool)
         for at, (labels, distances) in enumerate(zip(*found)):
             within = (distances <= rounded) & (labels >= 0)

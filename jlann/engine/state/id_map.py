@@ -5,6 +5,7 @@ Every row has an int64 *label*: its id, or the number of its string among the `N
 
 import numbers
 import threading
+import uuid
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jlann.engine.state.memory import with_room
 from jlann.errors import FormatError
 from jlann.kernels.id_table import IdTable, find_rows, insert_rows
 
-_NO_ID = "the index file is damaged: a row has no id"
+_NO_ID = "the index file is damaged: a row has no id, or no text"
 
 
 def is_one_id(ids: Any) -> bool:
@@ -24,6 +25,11 @@ def is_one_id(ids: Any) -> bool:
         or not isinstance(ids, Iterable)
         or getattr(ids, "ndim", 1) == 0
     )
+
+
+def is_padding(ids: np.ndarray) -> np.ndarray:
+    """Which of an answer's places are empty."""
+    return np.equal(ids, np.array(None if ids.dtype == object else -1))
 
 
 def as_ids(ids: Any, name: str, strict: bool = False) -> np.ndarray:
@@ -50,11 +56,16 @@ def as_ids(ids: Any, name: str, strict: bool = False) -> np.ndarray:
         raise TypeError(f"{name} must be in the order of the vectors, and a set has no order")
     items = list(ids)
     kinds = set(map(type, items))
+    if kinds == {int} and min(items) >= 0 and max(items) < 2**63:
+        return np.array(items, np.int64)
     if all(issubclass(kind, numbers.Integral) and kind is not bool for kind in kinds):
         held = [item if 0 <= item < 2**63 else -1 for item in items]
         if strict and -1 in held:
             raise _out_of_range(name, items[held.index(-1)])
         return np.array(held, np.int64)
+    if any(issubclass(kind, uuid.UUID) for kind in kinds):
+        items = [str(item) if isinstance(item, uuid.UUID) else item for item in items]
+        kinds = set(map(type, items))
     if all(issubclass(kind, str if strict else str | None) for kind in kinds):
         if kinds != {str}:
             items = [item if item is None else str.__str__(item) for item in items]
@@ -68,7 +79,7 @@ def as_ids(ids: Any, name: str, strict: bool = False) -> np.ndarray:
 
 
 def _out_of_range(name: str, value: Any) -> ValueError:
-    return ValueError(f"{name} must lie from 0 to 2**63 - 1; got {value}")
+    return ValueError(f"{name} must lie from 0 to 2**63 - 1, or be strings; got {value}")
 
 
 def _encode(name: str) -> bytes:
@@ -83,6 +94,10 @@ class Names:
         self._decoded: tuple[list[str], dict[str, int]] | None = None
         self.size = len(text) + 8 * len(ends)
 
+    @property
+    def count(self) -> int:
+        return len(self._decoded[0] if self._decoded else self._ends)
+
     @classmethod
     def of(cls, names: Iterable[str]) -> "Names":
         return cls(*_pack(names))
@@ -91,7 +106,7 @@ class Names:
         try:
             return str(self._text[start:stop], "utf-8", "surrogatepass")
         except UnicodeDecodeError:
-            raise FormatError("the index file is damaged: an id is not valid text") from None
+            raise FormatError("the index file is damaged: a string is not valid text") from None
 
     def _everything(self) -> tuple[list[str], dict[str, int]]:
         if self._decoded is None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jlann.checks import Matrix
 from jlann.engine.state.id_map import Ids, as_ids, is_one_id
+from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import Model
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.stores import Store
@@ -46,15 +47,19 @@ class Parts:
     is_outdated: bool = False  # it came from a version 1 file, and has yet to be measured
     # Room for kernels to work in, kept between calls. Whoever takes from a list puts back.
     spare: dict[Any, list[Any]] = field(default_factory=dict, init=False)
+    selections: dict[Any, Any] = field(default_factory=dict, init=False)  # see selections.py
 
     @cached_property
     def view(self) -> IndexView:
+        return self.view_of(self.lists)
+
+    def view_of(self, lists: Lists) -> IndexView:
         return IndexView(
             space=self.model.space,
             centroids=self.model.centroids,
             biases=self.model.biases,
             residual=self.model.residual,
-            lists=self.lists,
+            lists=lists,
             originals=self.store.rows,
             points=self.row_codes if self.model.bits == 32 else None,
             fine=as_fine_codes(self.row_codes) if self.model.has_fine_codes else FineCodes(),
@@ -89,16 +94,24 @@ class Upkeep(NamedTuple):
 
 
 class Snapshot:
-    __slots__ = ("count", "next_id", "parts", "removed", "rows", "spoiled", "upkeep")
+    __slots__ = ("count", "next_id", "parts", "removed", "rows", "spoiled", "table", "upkeep")
 
-    def __init__(self, parts: Parts, rows: int, removed: int, next_id: int, upkeep: Upkeep) -> None:
+    def __init__(
+        self, parts: Parts, rows: int, removed: int, next_id: int, upkeep: Upkeep, table: Table
+    ) -> None:
         self.parts, self.rows, self.removed = parts, rows, removed
-        self.next_id, self.upkeep = next_id, upkeep
+        self.next_id, self.upkeep, self.table = next_id, upkeep, table
         self.count = rows - removed
         self.spoiled = False  # a write has begun to use the spare room
 
-    def but(self, parts: Parts, upkeep: Upkeep | None = None) -> "Snapshot":
-        return Snapshot(parts, self.rows, self.removed, self.next_id, upkeep or self.upkeep)
+    def but(self, parts: Parts, table: Table | None = None) -> "Snapshot":
+        return Snapshot(
+            parts, self.rows, self.removed, self.next_id, self.upkeep, table or self.table
+        )
+
+    def ids_of(self, rows: np.ndarray) -> np.ndarray:
+        labels, names = self.parts.ids.labels[rows], self.parts.ids.names
+        return labels if names is None else names.strings(labels)
 
     def present(self) -> np.ndarray:
         return self.parts.ids.present(self.rows, self.removed)

@@ -9,6 +9,7 @@ from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids
 from jlann.engine.state.memory import mapping_of, with_room
+from jlann.engine.state.metadata import Table
 from jlann.engine.state.settings import SMALL, Settings
 from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import SparseStore, Store, empty_store
@@ -58,6 +59,7 @@ def build(
     settings: Settings,
     store: Store,
     ids: Ids,
+    table: Table,
     count: int,
     next_id: int,
     earlier: Parts | None,
@@ -81,7 +83,7 @@ def build(
     inverted = lists.filled(entries, count, cells, width, model.lossy, threads)
     queries = earlier.queries if earlier else None
     parts = Parts(settings, model, inverted, kept, row_codes, ids, queries=queries)
-    snapshot = Snapshot(parts, count, 0, next_id, Upkeep())
+    snapshot = Snapshot(parts, count, 0, next_id, Upkeep(), table)
 
     trials = _trials(snapshot, sample, threads)
     if trials and model.copies > 1:

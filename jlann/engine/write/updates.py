@@ -11,6 +11,7 @@ from jlann.engine.recall.sampling import draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
+from jlann.engine.state.metadata import Table, Values
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Parts, Snapshot
 from jlann.engine.state.stores import Store, empty_store
@@ -34,31 +35,35 @@ def _writable(snapshot: Snapshot) -> Snapshot:
     marks = parts.ids.removals[:rows]
     ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
     inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32), 0, slack=0)
-    return snapshot.but(replace(parts, ids=ids, lists=inverted, verify=None))
+    table = snapshot.table.keeping(np.arange(rows))
+    return snapshot.but(replace(parts, ids=ids, lists=inverted, verify=None), table)
 
 
 def _compacted(snapshot: Snapshot) -> Snapshot:
-    parts, present = snapshot.parts, snapshot.present()
+    parts, present, codes = snapshot.parts, snapshot.present(), snapshot.parts.row_codes
     parts = replace(
         parts,
         lists=lists.repacked(parts.lists, snapshot.renumbering(present), 0, slack=0),
         store=parts.store.keeping(present) if parts.settings.store else parts.store,
-        row_codes=gathered(parts.row_codes, present)
-        if parts.model.row_code_words
-        else parts.row_codes,
+        row_codes=gathered(codes, present) if parts.model.row_code_words else codes,
         ids=parts.ids.keeping(present),
     )
-    return Snapshot(parts, len(present), 0, snapshot.next_id, snapshot.upkeep)
+    return Snapshot(
+        parts, len(present), 0, snapshot.next_id, snapshot.upkeep, snapshot.table.keeping(present)
+    )
 
 
 def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
     """Build afresh from a snapshot's store and ids; its lists may lack the newest rows."""
-    parts, store, ids = snapshot.parts, snapshot.parts.store, snapshot.parts.ids
+    parts, next_id = snapshot.parts, snapshot.next_id
+    store, ids, table = parts.store, parts.ids, snapshot.table
     if snapshot.removed:
         present = snapshot.present()
-        store, ids = store.keeping(present), ids.keeping(present)
-    count, next_id = snapshot.count, snapshot.next_id
-    return building.build(parts.settings, store, ids, count, next_id, parts, threads, planned)
+        store, ids, table = store.keeping(present), ids.keeping(present), table.keeping(present)
+    count = snapshot.count
+    return building.build(
+        parts.settings, store, ids, table, count, next_id, parts, threads, planned
+    )
 
 
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
@@ -139,6 +144,7 @@ def _first_build(
     settings: Settings,
     store: Store,
     ids: Ids,
+    table: Table,
     rows: int,
     displaced: np.ndarray,
     next_id: int,
@@ -147,8 +153,8 @@ def _first_build(
 ) -> Snapshot:
     if removed := _mark_removed(ids, displaced, 0):
         present = ids.present(rows, removed)
-        store, ids = store.keeping(present), ids.keeping(present)
-    return building.build(settings, store, ids, rows - removed, next_id, earlier, threads)
+        store, ids, table = store.keeping(present), ids.keeping(present), table.keeping(present)
+    return building.build(settings, store, ids, table, rows - removed, next_id, earlier, threads)
 
 
 def added(
@@ -156,6 +162,7 @@ def added(
     snapshot: Snapshot | None,
     matrix: Matrix,
     ids: np.ndarray,
+    fields: dict[str, Values],
     are_fresh: bool,
     may_replace: bool,
     threads: int,
@@ -181,7 +188,10 @@ def added(
     store = store.appended(first, matrix, dtype, threads)
     if base is None or not rows:
         new_ids, earlier = Ids.of(labels.copy(), names), base.parts if base else None
-        return _first_build(settings, store, new_ids, count, displaced, next_id, earlier, threads)
+        table = Table().written(fields, np.arange(count), 0)
+        return _first_build(
+            settings, store, new_ids, table, count, displaced, next_id, earlier, threads
+        )
 
     parts = base.parts
     base.spoiled = True
@@ -190,7 +200,10 @@ def added(
     removed = _mark_removed(all_ids, displaced, base.removed)
     if all_ids is not parts.ids or (settings.store and store is not parts.store):
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
-    snapshot = Snapshot(parts, rows + count, removed, next_id, base.upkeep)
+    table = (
+        base.table.written(fields, np.arange(rows, rows + count), rows) if fields else base.table
+    )
+    snapshot = Snapshot(parts, rows + count, removed, next_id, base.upkeep, table)
     if settings.store and upkeep.is_outgrown(snapshot, count):
         return _rebuilt(snapshot, threads)
     if upkeep.needs_more_dimensions(parts, snapshot.count):
@@ -212,8 +225,16 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
     base, rows = _writable(snapshot), np.unique(rows)
     base.spoiled = True
     count = _mark_removed(base.parts.ids, rows, base.removed)
-    after = Snapshot(base.parts, base.rows, count, base.next_id, upkeep.after_removing(base, rows))
+    changes = upkeep.after_removing(base, rows)
+    after = Snapshot(base.parts, base.rows, count, base.next_id, changes, base.table)
     return _kept_up(after, len(rows), threads)
+
+
+def updated(snapshot: Snapshot, rows: np.ndarray, fields: dict[str, Values]) -> Snapshot:
+    """Set the metadata of distinct rows."""
+    base = _writable(snapshot)
+    base.spoiled = True
+    return base.but(base.parts, base.table.written(fields, rows, base.rows))
 
 
 def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:

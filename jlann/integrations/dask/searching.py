@@ -1,6 +1,8 @@
 """Puts queries to every shard, and merges the answers."""
 
 import uuid
+import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlann.checks import Matrix, is_sparse
-from jlann.engine.search.request import is_for_each_query
+from jlann.engine.search import answering
+from jlann.engine.search.id_sets import is_for_each_query
+from jlann.engine.search.request import check_request
 from jlann.integrations.dask.cluster import share_out
 from jlann.integrations.dask.shards import MappedShards
 from jlann.progress import report
@@ -23,15 +27,22 @@ class Answer(NamedTuple):
     ids: np.ndarray
     distances: np.ndarray
     shards: np.ndarray  # break ties, so that it does not matter which worker held which
+    complaints: dict[str, str]  # those that every shard has, by the option that they are about
 
 
 def _merged(answers: list[Answer], k: int) -> Answer:
     if len(answers) == 1:
         return answers[0]
-    whole = Answer(*(np.concatenate(arrays, axis=1) for arrays in zip(*answers)))
-    order = np.lexsort((whole.shards, whole.distances))[:, :k]
-    order += whole.ids.shape[1] * np.arange(len(order))[:, None]
-    return Answer(*(array.take(order) for array in whole))
+    whole = [np.concatenate(arrays, axis=1) for arrays in list(zip(*answers))[:3]]
+    order = np.lexsort((whole[2], whole[1]))[:, :k]
+    order += whole[0].shape[1] * np.arange(len(order))[:, None]
+    ids, distances, shards = (array.take(order) for array in whole)
+    return Answer(ids, distances, shards, _shared(answers))
+
+
+def _shared(answers: list[Answer]) -> dict[str, str]:
+    first = answers[0].complaints
+    return {name: first[name] for name in first if all(name in a.complaints for a in answers)}
 
 
 def _search_shards(
@@ -39,8 +50,11 @@ def _search_shards(
 ) -> Answer:
     answers = []
     for number, index in zip(paths, mapped.get(list(paths.values()))):
-        ids, distances = index.search(queries, **options)
-        answers.append(Answer(ids, distances, np.full(ids.shape, number, np.int32)))
+        complaints: dict[str, str] = {}
+        request = check_request(**options)
+        request = replace(request, complaints=complaints) if request.unfiltered else request
+        ids, distances = answering.search(index._live.ready_for(request), queries, request)
+        answers.append(Answer(ids, distances, np.full(ids.shape, number, np.int32), complaints))
         if len(answers) == _UNMERGED:
             answers = [_merged(answers, options["k"])]
     return _merged(answers, options["k"])
@@ -80,9 +94,12 @@ def search(
     """Answer 2-D queries a block at a time, which bounds memory and what a lost worker costs."""
     count = queries.shape[0]
     by_query = [name for name in _FILTERS if is_for_each_query(options[name])]
+    by_query += ["where"] if isinstance(options["where"], list) else []
     for name in by_query:
-        if (given := len(options[name])) != count:
-            raise ValueError(f"{name} has {given} collections of ids for {count} queries")
+        given = options[name].shape[0] if is_sparse(options[name]) else len(options[name])
+        if given != count:
+            what = "conditions" if name == "where" else "collections of ids"
+            raise ValueError(f"{name} has {given} {what} for {count} queries")
     query_bytes = 12 * queries.nnz // max(count, 1) if is_sparse(queries) else 4 * queries.shape[1]
     size = max(1, BLOCK_BYTES // (query_bytes + 16 * options["k"]))
     run = partial(_search_shards, mapped) if client is None else partial(_search_cluster, client)
@@ -92,5 +109,7 @@ def search(
         answers.append(run(paths, queries[start : start + size], options | filters))
         if count > size:
             report("Searching shards", min(start + size, count), count)
-    ids, distances, _ = zip(*answers)
+    for text in _shared(answers).values():
+        warnings.warn(text, stacklevel=4)
+    ids, distances, *_ = zip(*answers)
     return np.concatenate(ids), np.concatenate(distances)

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
@@ -11,7 +12,10 @@ import numpy as np
 
 import jlann
 from jlann import checks
+from jlann.engine.search import listing
+from jlann.engine.search.conditions import check_condition, check_fields
 from jlann.engine.search.request import Request, check_request
+from jlann.engine.state.id_map import as_ids
 from jlann.integrations.dask import building, searching
 from jlann.integrations.dask.cluster import check_client, compute, task
 from jlann.integrations.dask.manifest import Manifest, manifest_bytes, parse_manifest
@@ -120,13 +124,16 @@ class ShardedIndex:
         rerank: bool | int = True,
         only: Any = None,
         exclude: Any = None,
+        where: Any = None,
         threads: int | None = None,
     ) -> "jlann.Neighbors":
         """Like `Index.search`. `recall` and `delta` hold for the whole.
 
         `probes` and an integer `rerank` count for each shard, and `threads` for each worker.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, threads).reusable()
+        request = check_request(
+            k, recall, delta, probes, rerank, only, exclude, where, threads
+        ).reusable()
         while True:
             build = self._current()
             try:
@@ -139,6 +146,10 @@ class ShardedIndex:
         facts = build.manifest.facts
         matrix, single = checks.as_matrix(queries, "queries", facts["dim"])
         matrix = checks.as_floats(matrix, "queries")
+        for where in request.where if isinstance(request.where, list) else [request.where]:
+            condition = check_condition({} if where is None else where)
+            for text in check_fields(condition, facts.get("fields", {})):
+                warnings.warn(text, stacklevel=3)
         options = request.options() | {"k": min(request.k, facts["count"])}
         if build.target and request.aims_at_recall and request.rerank is True:
             options |= build.target(request.k, request.target)
@@ -149,6 +160,26 @@ class ShardedIndex:
             with np.errstate(over="ignore", under="ignore"):
                 distances = np.ldexp(distances, powers[:, None])
         return jlann.Neighbors(ids[0], distances[0]) if single else jlann.Neighbors(ids, distances)
+
+    def metadata(self, ids: Any, fields: Any = None) -> Any:
+        """Like `Index.metadata`. The shards are read in this process."""
+        build = self._current()
+        names = listing.check_field_names(fields, build.manifest.facts.get("fields", {}))
+
+        def look_up(some: list[Any]) -> list[dict[str, Any]]:
+            checked = as_ids(some, "ids")
+            records: dict[int, dict[str, Any]] = {}
+            for index in self._mapped.get(list(build.paths.values())):
+                if snapshot := index._live.snapshot:
+                    rows = snapshot.find(checked)
+                    held = [name for name in names if name in snapshot.table.columns]
+                    found = snapshot.table.records(rows[rows >= 0], held)
+                    records.update(zip(np.flatnonzero(rows >= 0).tolist(), found))
+            if len(records) < len(some):
+                raise KeyError(next(id for at, id in enumerate(some) if at not in records))
+            return [records[at] for at in range(len(some))]
+
+        return listing.in_shape_of(ids, look_up)
 
     def calibrate(self, queries: Any) -> None:
         """Fit the recall target to a sample of real queries, and record that in the folder."""

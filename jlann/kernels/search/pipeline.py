@@ -7,12 +7,12 @@ import numpy as np
 from jlann.kernels.codes.centroids import SLACK, coarse_distance, new_router
 from jlann.kernels.codes.rabitq import fill_tables, new_tables
 from jlann.kernels.encode.lists import SIZE_MASK
+from jlann.kernels.machine.dots import round_point
 from jlann.kernels.machine.jit import Kernel, inline, inner
-from jlann.kernels.machine.lanes import LANES, first_bit
+from jlann.kernels.machine.lanes import LANES, broadcast, first_bit, store
 from jlann.kernels.machine.structs import Struct
 from jlann.kernels.search.best import (
     ROWS_AHEAD,
-    Best,
     new_best,
     offer,
     rerank_found,
@@ -32,9 +32,19 @@ from jlann.kernels.search.exact import (
     search_postings,
     take_tile,
 )
-from jlann.kernels.search.query import FINE, ORIGINALS, IndexView, Job, Query, is_visible, set_span
+from jlann.kernels.search.query import (
+    FINE,
+    ORIGINALS,
+    IndexView,
+    Job,
+    Query,
+    RowSets,
+    is_visible,
+    set_span,
+)
 from jlann.kernels.search.routing import CELL_COST, Routing, new_routing, next_round, start_routing
 from jlann.kernels.search.scanning import QUEUE, enqueue, new_scanner, scan_queue
+from jlann.kernels.search.shortlist import screen
 from jlann.kernels.vectors.rows import Rows, take_row
 from jlann.kernels.vectors.space import transform
 
@@ -83,17 +93,28 @@ def begin(routing: Routing) -> None:
 
 
 @inline
-def _measure_few(best: Best) -> bool:
-    """Measure the allowed rows directly, if they are few."""
-    job = best.query.job
-    if not job.only.given or len(job.only.mask) or job.plan.ranks_by != ORIGINALS:
+def _measure_few(routing: Routing) -> bool:
+    """Take the allowed rows directly, if they are few."""
+    best, query, job = routing.best, routing.best.query, routing.best.query.job
+    if not query.only.given or len(query.only.mask) or job.plan.ranks_by != ORIGINALS:
         return False
-    start, stop = set_span(job.only, best.query.number)
+    (start, stop), rows, count = set_span(query.only, query.number), query.only.rows, 0
     if stop - start > job.few and not job.plan.exact:
         return False
-    best.ranks_by, rows = ORIGINALS, job.only.rows
+    candidates = routing.scanner.candidates
+    if best.ranks_by == FINE and 3 * best.k < stop - start < candidates.trigger:
+        round_point(query.router.point, query.router.rounded)
+        query.router.is_precise = False
+        for at in range(0, len(query.router.estimates), LANES):
+            store(query.router.estimates, at, broadcast(0.0))  # no cell has been measured
+        for at in range(start, stop):
+            candidates.taken_rows[count] = rows[at]
+            count += is_visible(query, rows[at])
+        screen(candidates.shortlist, candidates.taken_rows[:count])
+        return True
+    best.ranks_by = ORIGINALS
     for at in range(start, stop):
-        if is_visible(best.query, rows[at]):
+        if is_visible(query, rows[at]):
             offer(best, rows[at], 0.0, rows[min(at + ROWS_AHEAD, stop - 1)])
     return True
 
@@ -212,7 +233,15 @@ def finish(routing: Routing) -> None:
 
 @Kernel
 def search(
-    index: IndexView, rows: int, removed: int, job: Job, group: Searcher, start: int, stop: int
+    index: IndexView,
+    rows: int,
+    removed: int,
+    job: Job,
+    only: RowSets,
+    exclude: RowSets,
+    group: Searcher,
+    start: int,
+    stop: int,
 ) -> int:
     """Answer queries `start` to `stop`, in groups. Returns one that is not finite, or -1."""
     for first in range(start, stop, group.members):
@@ -220,14 +249,13 @@ def search(
         for turn in range(first, first + size):
             routing, query = searcher.routing, searcher.routing.best.query
             query.index, query.rows, query.removed, query.job = index, rows, removed, job
+            query.only, query.exclude = only, exclude
             query.number = np.int64(job.order[turn]) if len(job.order) else turn
             take_row(job.queries, query.number, query.router.vector)
             if not query.router.vector.square < np.inf:
                 return query.number
             begin(routing)
-            is_finished = _measure_few(routing.best) or (
-                not job.plan.exact and _scan_nearest(routing)
-            )
+            is_finished = _measure_few(routing) or (not job.plan.exact and _scan_nearest(routing))
             searcher.is_finished, are_finished = is_finished, are_finished and is_finished
             searcher = searcher.next
         if not (are_finished or job.plan.exact):

@@ -61,8 +61,6 @@ class Job(Struct):
     radius: float  # squared for l2
     queries: Rows
     order: I32  # in which they are answered, unless it is their own
-    only: RowSets
-    exclude: RowSets
     few: int  # up to this many allowed rows are measured directly
     is_raw: bool  # answer with row numbers, and with distances that cannot overflow
     ids: I64
@@ -75,6 +73,8 @@ class Query(Struct):
     rows: int
     removed: int
     job: Job
+    only: RowSets
+    exclude: RowSets
     number: int  # in the job
     router: Router  # which holds its vector and its point
 
@@ -107,7 +107,7 @@ def is_visible(query: Query, row: int) -> bool:
         return False
     if query.removed and 0 < query.index.removals[row] <= query.removed:
         return False
-    only, exclude = query.job.only, query.job.exclude
+    only, exclude = query.only, query.exclude
     if only.given and not _holds(only, query.number, row):
         return False
     return not (exclude.given and _holds(exclude, query.number, row))

@@ -40,7 +40,7 @@ from jlann.kernels.search.query import is_visible
 QUEUE = 512  # blocks
 _ALL_LANES = 2**LANES - 1
 # A prefix is made long enough that its margin takes this share of the room between a usual entry
-# and the limit, and is used if it is at most this share of the code. Both were timed on five corpora.
+# and the limit, and is used if it is at most this share of the code. Timed on five corpora.
 _PREFIX_MARGIN, _LONGEST_PREFIX = 0.28, 0.6
 _CODE_ERROR = 0.36  # a 1-bit code's squared error, as a share of its own squared length: 1 − 2/π
 _AHEAD_LINES = 160  # how far ahead of the scan memory is fetched

@@ -1,0 +1,164 @@
+"""The rows that a filter allows, kept between calls for conditions and `IdSet`s.
+
+A selection that is searched often also gets inverted lists of its own rows, so that the scan reads
+nothing else. Its answers are the same either way.
+"""
+
+import pickle
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jlann.engine.search import conditions, id_sets
+from jlann.engine.search.id_sets import IdSet
+from jlann.engine.state import lists
+from jlann.engine.state.memory import with_room
+from jlann.engine.state.snapshot import Snapshot
+from jlann.kernels.search.query import IndexView, RowSets
+
+_KEPT_BYTES = 2**28  # for all of an index's selections; the longest unused go first
+_BYTES_OF_EACH = 2**14  # for its Python objects; also what keeps their number down
+_SMALL = 32  # a selection of under one row in this many is held as a list, and not as a mask
+# Copying the lists takes about as long as it saves one query for each so many rows, on the glosses.
+_ROWS_FOR_EACH_USE = 2000
+_MOST_COPIED = 0.75  # of the rows; a scan gains little by leaving out fewer
+
+
+class Selection:
+    """Some of the first `size` rows, given as a mask or as sorted rows. Some may be removed."""
+
+    def __init__(self, size: int, members: np.ndarray, count: int | None = None) -> None:
+        self.size, self.uses = size, 0
+        self.own_view: IndexView | None = None
+        self.condition: conditions.Condition | None = None
+        self.versions: list[tuple[str, object]] = []
+        self.complaints: dict[str, str] = {}  # by the option that they are about
+        if members.dtype != bool:
+            self.rows, self.count = members.astype(np.int32, copy=False), len(members)
+            return
+        self.count = int(np.count_nonzero(members[:size])) if count is None else count
+        if self.count * _SMALL < size:
+            self.rows = np.flatnonzero(members[:size]).astype(np.int32)
+        else:
+            self.mask = members
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.flatnonzero(self.mask[: self.size]).astype(np.int32)
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        mask = np.zeros(self.size, bool)
+        mask[self.rows] = True
+        return mask
+
+    @cached_property
+    def as_list(self) -> RowSets:
+        return RowSets(given=True, starts=np.array([0, self.count], np.int64), rows=self.rows)
+
+    @cached_property
+    def as_mask(self) -> RowSets:
+        return RowSets(given=True, mask=self.mask.view(np.uint8))
+
+    @property
+    def bytes(self) -> int:
+        arrays = [vars(self)[name] for name in ("rows", "mask") if name in vars(self)]
+        arrays += [self.own_view.lists.blocks.codes] if self.own_view else []
+        return _BYTES_OF_EACH + sum(array.nbytes for array in arrays)
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self.mask[rows]]
+
+    def extended(self, more: np.ndarray) -> "Selection":
+        """With a mask for the rows that came after."""
+        size = self.size + len(more)
+        if "mask" not in vars(self):
+            return Selection(size, np.append(self.rows, self.size + np.flatnonzero(more)))
+        mask = with_room(self.mask, self.size, size)  # another thread would write the same
+        mask[self.size : size] = more
+        return Selection(size, mask, self.count + int(np.count_nonzero(more)))
+
+    def view_for(self, snapshot: Snapshot, queries: int) -> IndexView | None:
+        """The index with only these rows in its lists, once that has paid for itself."""
+        if self.own_view is None and self.count <= _MOST_COPIED * self.size:
+            self.uses += queries
+            if self.uses * _ROWS_FOR_EACH_USE >= self.size and self.uses > 1:
+                kept = np.where(self.mask[: self.size], np.arange(self.size, dtype=np.int32), -1)
+                parts = snapshot.parts
+                self.own_view = parts.view_of(lists.repacked(parts.lists, kept, 0, slack=0))
+                _make_room(parts.selections)
+        return self.own_view
+
+
+def _make_room(kept: dict[Any, Selection]) -> None:
+    items = list(kept.copy().items())
+    excess = sum(selection.bytes for _, selection in items) - _KEPT_BYTES
+    for key, selection in items[:-1]:
+        if excess <= 0:
+            break
+        excess -= selection.bytes
+        kept.pop(key, None)
+
+
+def _versions(snapshot: Snapshot, names: Any) -> list[tuple[str, object]]:
+    columns = snapshot.table.columns
+    return [(name, columns[name].version if name in columns else None) for name in names]
+
+
+def _whole(
+    snapshot: Snapshot, where: Any, only: IdSet | None, exclude: IdSet | None, is_shard: bool
+) -> Selection:
+    condition, complaints = conditions.check_condition({} if where is None else where), {}
+    if not is_shard:  # which may lack a field that the others have
+        warnings = conditions.check_fields(condition, conditions.families_in(snapshot.table))
+        complaints = {f"where {number}": text for number, text in enumerate(warnings)}
+    mask = conditions.rows_meeting(condition, snapshot.table, 0, snapshot.rows)
+    for name, ids in (("only", only), ("exclude", exclude)):
+        if ids is not None:
+            (rows,), complaint = id_sets.rows_by_query(snapshot, ids, name, 1)
+            complaints |= {name: complaint} if complaint else {}
+            is_named = np.zeros(snapshot.rows, bool)
+            is_named[rows] = True
+            mask &= is_named if name == "only" else ~is_named
+    selection = Selection(snapshot.rows, mask)
+    selection.condition, selection.complaints = condition, complaints
+    fields = {test.field for test in conditions.tests_in(condition)}
+    selection.versions = _versions(snapshot, fields)
+    return selection
+
+
+def _caught_up(
+    snapshot: Snapshot, old: Selection, only: IdSet | None, exclude: IdSet | None
+) -> Selection:
+    assert old.condition is not None
+    more = conditions.rows_meeting(old.condition, snapshot.table, old.size, snapshot.rows)
+    if only is not None or exclude is not None:
+        ids = snapshot.ids_of(np.arange(old.size, snapshot.rows))
+        more &= np.True_ if only is None else only._holds(ids)
+        more &= np.True_ if exclude is None else ~exclude._holds(ids)
+    selection = old.extended(more)
+    selection.condition, selection.versions = old.condition, old.versions
+    return selection
+
+
+def select(
+    snapshot: Snapshot, where: Any, only: IdSet | None, exclude: IdSet | None, is_shard: bool
+) -> Selection:
+    """The rows that pass all three. One that was asked for before costs no pass over the rows."""
+    try:
+        key = pickle.dumps(where), only, exclude  # tells 1 from True, and is never loaded
+    except Exception:  # such as for a generator, or for nesting that is about to be refused
+        return _whole(snapshot, where, only, exclude, is_shard)
+    kept = snapshot.parts.selections
+    selection = kept.pop(key, None)
+    if selection is None or selection.versions != _versions(snapshot, dict(selection.versions)):
+        selection = _whole(snapshot, where, only, exclude, is_shard)
+        if len(kept) & 63 == 63 or selection.bytes * 64 > _KEPT_BYTES:  # it takes a while
+            _make_room(kept)
+    elif selection.size < snapshot.rows and not selection.complaints:
+        selection = _caught_up(snapshot, selection, only, exclude)
+    elif selection.size != snapshot.rows:
+        selection = _whole(snapshot, where, only, exclude, is_shard)
+    kept[key] = selection
+    return selection

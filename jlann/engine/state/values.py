@@ -1,0 +1,124 @@
+"""How a metadata value is held: a byte for its kind, and 64 bits.
+
+Text, lists and dicts are held once each in their column, and their 64 bits say which is meant.
+"""
+
+import datetime as dt
+import json
+import numbers
+import struct
+import uuid
+from contextlib import suppress
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+MAX_FIELDS = 1024
+MAX_NAME_LENGTH = 1024
+MAX_VALUE_BYTES = 2**24
+MAX_NESTING = 32
+
+MISSING, BOOL, INT, UINT, FLOAT, TEXT, LIST, DICT, DATE, DATETIME, TIME = range(11)
+ZONED = 16  # and up: a moment, in its column's time zone number `kind - ZONED`
+MAX_ZONES = 256 - ZONED
+# Values can be compared if their kinds are of one family.
+_FAMILIES = ("", "boolean", *3 * ["number"], "text", "list", "dict", "date", "date", "time of day")
+
+_EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
+_FLOAT, _INT = struct.Struct("<d"), struct.Struct("<q")
+
+Packed = tuple[int, int, str | None]  # a kind, its bits, and the text or zone that it needs
+
+
+def family(kind: int) -> str:
+    return _FAMILIES[kind] if kind < len(_FAMILIES) else "date with a time zone"
+
+
+def _as_json(value: Any, depth: int) -> Any:
+    """A value inside a list or a dict, in Python's own types."""
+    if depth > MAX_NESTING:
+        raise ValueError(f"is nested more than {MAX_NESTING} deep")
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple):
+        if len(value) > MAX_VALUE_BYTES:
+            raise ValueError(f"is larger than {MAX_VALUE_BYTES:,} bytes")
+        return [_as_json(item, depth + 1) for item in value]
+    if isinstance(value, dict):
+        if not all(isinstance(key, str) for key in value):
+            raise TypeError("holds a dict whose keys are not all strings")
+        return {key: _as_json(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, str | int | float | None):
+        return value
+    raise TypeError(f"holds a {type(value).__name__} inside it, which is no JSON value")
+
+
+def _text(kind: int, text: str) -> Packed:
+    if 4 * len(text) > MAX_VALUE_BYTES < len(text.encode("utf-8", "surrogatepass")):
+        raise ValueError(f"is larger than {MAX_VALUE_BYTES:,} bytes")
+    return kind, 0, text
+
+
+def _moment(value: dt.datetime) -> Packed:
+    wall = dt.datetime.combine(value.date(), value.time()) - _EPOCH
+    offset = value.utcoffset()
+    if offset is None:
+        return DATETIME, wall // _MICROSECOND, None
+    name = getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
+    return ZONED, (wall - offset) // _MICROSECOND, name or str(offset // _MICROSECOND)
+
+
+def pack(value: Any) -> Packed:
+    """An error's message says what is wrong with the value, and the caller says where it is."""
+    if isinstance(value, str | uuid.UUID):
+        return _text(TEXT, str.__str__(value) if isinstance(value, str) else str(value))
+    if isinstance(value, np.datetime64):
+        is_day = np.datetime_data(value.dtype)[0] in "YMWD"
+        value = value.astype("M8[D]" if is_day else "M8[us]").item()
+        if isinstance(value, int):
+            raise ValueError("is a date outside the years 1 to 9999")
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):  # those of pandas
+        return MISSING, 0, None
+    if isinstance(value, bool | np.bool_):
+        return BOOL, int(value), None
+    if isinstance(value, numbers.Integral) and not isinstance(value, np.timedelta64):
+        if not -(2**63) <= int(value) < 2**64:
+            raise ValueError("is an integer of more than 64 bits; give it as a string")
+        return (INT, int(value), None) if int(value) < 2**63 else (UINT, int(value) - 2**64, None)
+    if isinstance(value, float | np.floating):
+        bits = _INT.unpack(_FLOAT.pack(value))[0]
+        return (FLOAT, bits, None) if value == value else (MISSING, 0, None)
+    if isinstance(value, dt.datetime):
+        return _moment(value)
+    if isinstance(value, dt.date):
+        return DATE, (value - _EPOCH.date()) // _MICROSECOND, None
+    if isinstance(value, dt.time) and value.tzinfo is None:
+        return TIME, (dt.datetime.combine(_EPOCH, value) - _EPOCH) // _MICROSECOND, None
+    if isinstance(value, list | tuple | dict | np.ndarray):
+        plain = _as_json(value, 1)
+        if not isinstance(plain, list | dict):  # an array of no dimensions
+            return pack(plain)
+        text = json.dumps(plain, ensure_ascii=False, separators=(",", ":"))
+        return _text(DICT if isinstance(plain, dict) else LIST, text)
+    raise TypeError(f"is a {type(value).__name__}, and not a JSON value, a date or a time")
+
+
+def _zone(name: str) -> dt.tzinfo:
+    if name.lstrip("-").isdigit():
+        return dt.timezone(int(name) * _MICROSECOND)
+    with suppress(LookupError, OSError):
+        return ZoneInfo(name)
+    return dt.UTC  # the same moment, on a machine that does not know the zone
+
+
+def unpack(kind: int, bits: int, text: Any) -> Any:
+    if kind in (TEXT, LIST, DICT):
+        return text if kind == TEXT else json.loads(text)
+    if kind in (BOOL, INT, UINT):
+        return bool(bits) if kind == BOOL else bits if kind == INT else bits + 2**64
+    if kind == FLOAT:
+        return _FLOAT.unpack(_INT.pack(bits))[0]
+    moment = _EPOCH + bits * _MICROSECOND
+    if kind >= ZONED:
+        return moment.replace(tzinfo=dt.UTC).astimezone(_zone(text))
+    return {DATE: moment.date(), DATETIME: moment, TIME: moment.time()}[kind]

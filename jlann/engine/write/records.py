@@ -1,0 +1,121 @@
+"""Checks a caller's metadata, in any of its forms, and turns it into values by field."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jlann.engine.state import values
+from jlann.engine.state.metadata import Values
+from jlann.engine.state.values import BOOL, FLOAT, INT, MAX_FIELDS, MAX_NAME_LENGTH, TEXT
+
+
+def _check_names(names: Iterable[Any], where: str = "") -> None:
+    for count, name in enumerate(names, 1):
+        if not isinstance(name, str):
+            raise TypeError(f"a field's name must be a string; got {name!r:.60}{where}")
+        if name.startswith("$") or len(name) > MAX_NAME_LENGTH:
+            raise ValueError(
+                f"a field's name may not start with $, which marks an operator, or pass "
+                f"{MAX_NAME_LENGTH:,} characters; got {name!r:.60}{where}"
+            )
+        if count > MAX_FIELDS:
+            raise ValueError(f"an index is limited to {MAX_FIELDS:,} fields; got more{where}")
+
+
+def _of_numbers(places: np.ndarray, items: np.ndarray) -> Values:
+    if items.dtype.kind == "f":
+        floats = items.astype(np.float64)
+        return Values(places, np.uint8(FLOAT) * ~np.isnan(floats), floats.view(np.int64), [])
+    kinds = np.full(len(items), BOOL if items.dtype == bool else INT, np.uint8)
+    return Values(places, kinds, items.astype(np.int64), [])
+
+
+def _of_items(name: str, places: np.ndarray, items: Any) -> Values:
+    if type(items) is np.ndarray and items.ndim == 1:
+        if items.dtype.kind in "fib" or (items.dtype.kind == "u" and items.itemsize < 8):
+            return _of_numbers(places, items)
+        items = items.tolist() if items.dtype.kind in "UTO" else items
+    elif isinstance(items, np.ma.MaskedArray):
+        items = items.tolist()
+    if set(map(type, items)) == {str} and 4 * max(map(len, items)) <= values.MAX_VALUE_BYTES:
+        kinds = np.full(len(items), TEXT, np.uint8)
+        return Values(places, kinds, np.zeros(len(items), np.int64), list(items))
+    packed = []
+    try:
+        for item in items:
+            packed.append(values.pack(item))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"the field {name!r} of row {places[len(packed)]} {error}") from None
+    all_kinds, bits, texts = zip(*packed)
+    held = [text for text in texts if text is not None]
+    return Values(places, np.array(all_kinds, np.uint8), np.array(bits, np.int64), held)
+
+
+def _items_of(column: Any) -> Any:
+    """A column as an array or a sequence, or None if it is neither."""
+    if isinstance(column, np.ndarray):
+        return column if column.ndim else None
+    if isinstance(column, str | bytes | Mapping) or not hasattr(column, "__len__"):
+        return None
+    if isinstance(column, Sequence):
+        return column
+    import narwhals.stable.v2 as nw
+
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        lister = getattr(column, "to_pylist", None) or getattr(column, "tolist", None)
+        return lister and lister()
+    is_plain = series.dtype.is_float() or series.dtype.is_integer() or series.dtype == nw.Boolean
+    return series.to_numpy() if is_plain and not series.null_count() else series.to_list()
+
+
+def _columns_of_frame(frame: Any) -> dict[str, Any]:
+    import narwhals.stable.v2 as nw
+
+    try:
+        table = nw.from_native(frame, eager_only=True)
+    except TypeError:
+        forms = "a dict of columns, a list of dicts, or a pandas, Polars or Arrow table"
+        raise TypeError(f"metadata must be {forms}; got {type(frame).__name__}") from None
+    return {name: table.get_column(name).to_native() for name in table.columns}
+
+
+def _of_records(records: Sequence[Any], count: int) -> dict[str, Values]:
+    if len(records) != count:
+        raise ValueError(f"got metadata for {len(records):,} rows, where there are {count:,}")
+    fields: dict[str, tuple[list[int], list[Any]]] = {}
+    for row, record in enumerate(records):
+        if not isinstance(record, Mapping | None):
+            raise TypeError(f"row {row} of metadata must be a dict; got {type(record).__name__}")
+        for name, item in (record or {}).items():
+            if name not in fields:
+                fields[name] = [], []
+                _check_names(fields if len(fields) > MAX_FIELDS else [name], f" in row {row}")
+            fields[name][0].append(row)
+            fields[name][1].append(item)
+    return {name: _of_items(name, np.array(rows), items) for name, (rows, items) in fields.items()}
+
+
+def check_metadata(metadata: Any, count: int, is_single: bool) -> dict[str, Values]:
+    """Where the caller gave a single row, a dict that is no set of columns is that row's own."""
+    if metadata is None:
+        return {}
+    if isinstance(metadata, Sequence) and not isinstance(metadata, str | bytes):
+        return _of_records(metadata, count)
+    given = metadata if isinstance(metadata, Mapping) else _columns_of_frame(metadata)
+    _check_names(given)
+    columns = {name: _items_of(column) for name, column in given.items()}
+    for name, items in columns.items():
+        if items is not None and len(items) == count:
+            continue
+        if is_single and given is metadata:
+            return _of_records([metadata], 1)
+        if items is None:
+            kind = type(given[name]).__name__
+            raise TypeError(
+                f"the field {name!r} needs a list of one value for each row; got {kind}"
+            )
+        raise ValueError(f"the field {name!r} has {len(items):,} values for {count:,} rows")
+    places = np.arange(count)
+    return {name: _of_items(name, places, items) for name, items in columns.items() if count}
