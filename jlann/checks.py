@@ -3,7 +3,9 @@
 import math
 import numbers
 import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -58,19 +60,48 @@ def is_sparse(matrix: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
 
 
+def _untensored(values: Any) -> Any:
+    if hasattr(values, "detach"):  # a tensor, which may track gradients or hold bfloat16
+        values = values.detach()
+        return values.float() if "bfloat" in str(values.dtype) else values
+    return values
+
+
+def _is_row(item: Any) -> bool:
+    return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+
+
+def _stacked(rows: Sequence[Any] | np.ndarray, name: str) -> np.ndarray:
+    """Make one array of separate rows, and name the first that is missing or of another width."""
+    rows = list(map(_untensored, rows))
+    with suppress(ValueError):
+        return np.asarray(rows)
+    widths = [len(row) if _is_row(row) else None for row in rows]
+    usual = Counter(width for width in widths if width is not None).most_common(1)[0][0]
+    for row, width in enumerate(widths):
+        if width is None:
+            raise ValueError(f"row {row} of {name} is {rows[row]!r:.60}, not a vector")
+        if width != usual:
+            raise ValueError(
+                f"the rows of {name} must all have the same width, "
+                f"but row {row} has width {width} where others have {usual}"
+            )
+    raise ValueError(f"the rows of {name} must hold numbers, and no further lists")
+
+
 def _as_real_array(values: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(values) if "numpy.ma" in sys.modules else False:
         raise ValueError(f"{name} has masked values; fill them first")
-    if hasattr(values, "detach"):  # a tensor, which may track gradients or hold bfloat16
-        values = values.detach()
-        values = values.float() if "bfloat" in str(values.dtype) else values
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"the rows of {name} must all have the same width ({error})") from None
+    if isinstance(values, list | tuple):
+        array = _stacked(values, name)
+    else:
+        array = np.asarray(_untensored(values))
+    is_column = array.dtype == object and array.ndim and array.shape[1:] in ((), (1,))
+    if is_column and any(map(_is_row, array.flat)):
+        array = _stacked(array.ravel(), name)  # a column of vectors, or a data frame of just that
+    if array.dtype.kind == "V" and "float" in array.dtype.name:  # bfloat16 and its kin
+        array = array.astype(np.float32)
     if array.dtype == object and array.ndim:
-        if array.ndim == 1 and len(array) and np.ndim(array[0]) == 1:  # a column of lists
-            return _as_real_array(list(array), name)
         for place, item in np.ndenumerate(array):
             if not isinstance(item, numbers.Real | np.bool_):
                 row = place[0] if array.ndim > 1 else 0
