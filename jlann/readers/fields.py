@@ -1,4 +1,4 @@
-"""Splits a line of text into cells, and reads a cell as a number or a list of numbers."""
+"""Splits a line of text into fields, and reads a field as a number or a list of numbers."""
 
 import math
 import re
@@ -10,7 +10,9 @@ from jlann.readers.source import LINE_LIMIT
 
 SPACE = " "  # as a delimiter: any run of blanks, with no quoting
 BLANKS = " \t\r\n\xa0"
+NULL = "\\N"  # as PostgreSQL's COPY and MySQL write it
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "?"}
+MISSING |= {"<na>", NULL.lower()}
 
 _FLOAT32_OVERFLOW = 2.0**128 - 2.0**103
 _NUMBER = re.compile(
@@ -19,13 +21,14 @@ _NUMBER = re.compile(
 _CLOSING_QUOTE = re.compile(r'([^"]*(?:""[^"]*)*)"(?!")')
 _LIST_GAP = re.compile(r"[ \t\r\n]*,[ \t\r\n]*|[ \t\r\n]+")
 _NUMPY_SCALAR = re.compile(r"np\.[a-z]+[0-9]+\(([^()]*)\)")
+_PRINTED_ARRAY = re.compile(r"(?:array|tensor)\((\[.*\])(?:,\s*\w+=[^,\[\]]*)*\)", re.DOTALL)
 _BRACKETS = ("[]", "()", "{}")
 
 is_number = _NUMBER.fullmatch  # with either decimal mark
 is_comment = re.compile(r"#(?!N/A|[A-Z/0]+[!?])").match  # not a spreadsheet's #N/A or #DIV/0!
 
 
-class CellError(Exception):
+class FieldError(Exception):
     """A fault whose file and line only the caller knows."""
 
 
@@ -34,15 +37,15 @@ def _opening_quote(delimiter: str) -> re.Pattern[str]:
     return re.compile(r'[ \r]*"' if delimiter == "\t" else r'[ \r\t]*"')
 
 
-def _quoted_cell(line: str, at: int, more: Iterator[str]) -> tuple[str, str, int]:
-    """Read to a closing quote, and return the cell, the line with that quote and where it ends."""
+def _quoted_field(line: str, at: int, more: Iterator[str]) -> tuple[str, str, int]:
+    """Read to a closing quote, and return the field, the line with that quote and where it ends."""
     parts, size = [], 0
     while not (closing := _CLOSING_QUOTE.match(line, at)):
         parts.append(line[at:])
         size += len(line) + 1
         following = next(more, None)
         if following is None or size > LINE_LIMIT:
-            raise CellError("a quote opens here and is never closed")
+            raise FieldError("a quote opens here and is never closed")
         line, at = following, 0
     return "\n".join([*parts, closing[1]]).replace('""', '"'), line, closing.end()
 
@@ -54,85 +57,95 @@ def split(line: str, delimiter: str, more: Iterator[str]) -> list[str]:
         return list(filter(None, line.replace("\t", " ").replace("\r", " ").split(" ")))
     if '"' not in line:
         return line.split(delimiter)
-    cells, at = [], 0
+    fields, at = [], 0
     while at <= len(line):
         quote = _opening_quote(delimiter).match(line, at)
         if quote and (closing := _CLOSING_QUOTE.match(line, quote.end())):
-            is_quoted = not line[closing.end() : _cell_end(line, closing.end(), delimiter)].strip()
+            is_quoted = not line[closing.end() : _field_end(line, closing.end(), delimiter)].strip()
         else:  # Tab-separated files often have no quoting, and a token may be a lone quote.
             is_quoted = not (delimiter == "\t" and line.find("\t", at) >= 0)
         if quote and is_quoted:
-            cell, line, at = _quoted_cell(line, quote.end(), more)
-            end = _cell_end(line, at, delimiter)
+            field, line, at = _quoted_field(line, quote.end(), more)
+            end = _field_end(line, at, delimiter)
             if line[at:end].strip():
-                raise CellError("a quote opens here, and text follows the one that closes it")
+                raise FieldError("a quote opens here, and text follows the one that closes it")
         else:
-            end = _cell_end(line, at, delimiter)
-            cell = line[at:end]
-        cells.append(cell)
+            end = _field_end(line, at, delimiter)
+            field = line[at:end]
+        fields.append(field)
         at = end + 1
-    return cells
+    return fields
 
 
-def _cell_end(line: str, at: int, delimiter: str) -> int:
+def _field_end(line: str, at: int, delimiter: str) -> int:
     end = line.find(delimiter, at)
     return len(line) if end < 0 else end
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    """Drop the empty cells that a spreadsheet pads a row with."""
-    end = len(cells)
-    while end and not cells[end - 1].strip(BLANKS):
+def trimmed(fields: list[str]) -> list[str]:
+    """Drop the empty fields that a spreadsheet pads a row with."""
+    end = len(fields)
+    while end and not fields[end - 1].strip(BLANKS):
         end -= 1
-    return cells[:end]
+    return fields[:end]
 
 
-def is_missing(cell: str) -> bool:
-    return cell.strip(BLANKS).lower() in MISSING
+def is_missing(field: str) -> bool:
+    return field.strip(BLANKS).lower() in MISSING
 
 
-def value_of(cell: str) -> float:
-    """The value of a cell that `is_number` accepts."""
-    return float(cell.replace(",", ".").replace("−", "-"))
+def value_of(field: str) -> float:
+    """The value of a field that `is_number` accepts."""
+    return float(field.replace(",", ".").replace("−", "-"))
 
 
 def check_range(value: float, spelling: object) -> float:
     if not abs(value) < _FLOAT32_OVERFLOW:
         is_finite = isinstance(spelling, str) or abs(value) < math.inf
         cause = "too large for float32" if is_finite else "not a finite number"
-        raise CellError(f"{shown(spelling)} is {cause}")
+        raise FieldError(f"{shown(spelling)} is {cause}")
     return value
 
 
-def number(cell: str) -> float:
-    if is_number(cell):
-        return check_range(value_of(cell), cell)
-    if not cell.strip(BLANKS):
-        raise CellError("a value is missing")
-    raise CellError(f"{shown(cell)} is not a {'finite ' if is_missing(cell) else ''}number")
+def number(field: str) -> float:
+    if is_number(field):
+        return check_range(value_of(field), field)
+    if not field.strip(BLANKS):
+        raise FieldError("a value is missing")
+    raise FieldError(f"{shown(field)} is not a {'finite ' if is_missing(field) else ''}number")
 
 
-def _list_items(cell: str) -> tuple[list[str], bool]:
-    cell = cell.strip(BLANKS)
-    if "np." in cell:  # how NumPy 2 prints list(array)
-        cell = _NUMPY_SCALAR.sub(r"\1", cell)
-    bracketed = cell[:1] + cell[-1:] in _BRACKETS
-    return _LIST_GAP.split(cell[1:-1].strip(BLANKS) if bracketed else cell), bracketed
+def _list_items(field: str) -> tuple[list[str], bool]:
+    field = field.strip(BLANKS)
+    if "np." in field:  # how NumPy 2 prints list(array)
+        field = _NUMPY_SCALAR.sub(r"\1", field)
+    if printed := _PRINTED_ARRAY.fullmatch(field):
+        field = printed[1]
+    if field.startswith("[[") and field.count("[") == 2:  # a batch of one
+        field = field[1:-1]
+    bracketed = field[:1] + field[-1:] in _BRACKETS
+    return _LIST_GAP.split(field[1:-1].strip(BLANKS) if bracketed else field), bracketed
 
 
-def list_length(cell: str) -> int:
-    """How many values a cell such as `[1, 2]` or `1 2` lists; 0 if it is no list of numbers."""
-    if not cell.lstrip(BLANKS).startswith(tuple("[({+-−.0123456789")):
+def list_length(field: str) -> int:
+    """How many values a field such as `[1, 2]` or `1 2` lists; 0 if it is no list of numbers."""
+    if not field.lstrip(BLANKS).startswith((*"[({+-−.0123456789", "array(", "tensor(")):
         return 0
-    items, bracketed = _list_items(cell)
+    items, bracketed = _list_items(field)
     first = items[:8]
     if bracketed:
-        return len(items) if 2 * sum(map(bool, map(is_number, first))) >= len(first) else 0
+        values = sum(bool(is_number(item)) or item.lower() == "nan" for item in first)
+        return len(items) if 2 * values >= len(first) else 0
     return len(items) if len(items) > 1 and all(map(is_number, first)) else 0
 
 
-def number_list(cell: str) -> list[float]:
-    items, _ = _list_items(cell)
+def check_length(length: int, dim: int) -> None:
+    if length != dim:
+        raise FieldError(f"a list of {length} values, where the first has {dim}")
+
+
+def number_list(field: str) -> list[float]:
+    items, _ = _list_items(field)
     if "..." in items:
-        raise CellError("the list was shortened with '...' as it was saved; save it with tolist()")
+        raise FieldError("the list was shortened with '...' as it was saved; save it with tolist()")
     return [number(item) for item in items]

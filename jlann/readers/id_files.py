@@ -1,18 +1,100 @@
-"""Reads files that hold only ids."""
+"""Reads files of ids: a list, an array, or one column of a table."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from jlann.errors import FormatError
+from jlann.readers import fields
+from jlann.readers.binary import arrow_tables
 from jlann.readers.binary.numpy_files import NPY_MARK, map_npy
+from jlann.readers.choosing import guess_id
+from jlann.readers.columns import ID_NAME, Column, find, is_id_name, kind_of, names_of, search
 from jlann.readers.id_values import from_array, mended_in, typed
+from jlann.readers.reading import format_suffix
 from jlann.readers.source import Text, open_source
 
 
-def read_ids(path: str | os.PathLike[str], encoding: str | None = None) -> np.ndarray:
-    """Read a 1-D `.npy` array of ids, or text with one id on each line that is not empty."""
+def _pick(name: str, wanted: str | None, usual: str | None, columns: list[Column]) -> Column:
+    if wanted is not None:
+        return find(name, columns, wanted)
+    found = search(columns, usual) if usual else []
+    column = next(iter(found), None) or (columns[0] if len(columns) == 1 else None)
+    if column := column or guess_id(name, columns):
+        return column
+    raise FormatError(f"{name}: name the ids among {names_of(columns)} with --id-column")
+
+
+def _delimiter(lines: list[str], suffix: str, count: int | None, named: list[str]) -> str | None:
+    """The delimiter if the lines are a table under a header, and None if each is an id."""
+    if not lines or len(lines) == count:
+        return None
+    delimiter = next((mark for mark in "\t;,|" if mark in lines[0]), ",")
+    header = [name.strip(' "') for name in lines[0].split(delimiter)]
+    is_named = any(is_id_name(name) or name in named for name in header)
+    is_table = suffix in (".csv", ".tsv")
+    if count is not None:  # and the lines are not one for each vector
+        return delimiter if is_named or (is_table and len(header) > 1) else None
+    if len(header) == 1:  # "name" may well be the first of a list of words
+        is_named = bool(ID_NAME.fullmatch(header[0].lower())) or header[0] in named
+    return delimiter if is_named and is_table else None
+
+
+def _column_of(
+    name: str, lines: list[str], delimiter: str, pick: Callable[[list[Column]], Column]
+) -> list[str]:
+    rows: dict[int, list[str]] = {}
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        try:
+            row = fields.split(line, delimiter, (more for _, more in numbered))
+        except fields.FieldError as error:
+            raise FormatError(f"{name}, line {number}: {error}") from None
+        if fields.trimmed(row):
+            rows[number] = row
+    header = rows.pop(min(rows)) if rows else []
+    for number, row in rows.items():
+        if len(row) != len(header):
+            cause = f"{len(row)} fields, where the header has {len(header)}"
+            raise FormatError(f"{name}, line {number}: {cause}")
+    if not rows:
+        return []
+    columns = [
+        Column(place, header[place].strip(), kind_of(values[:200]), values)
+        for place, values in enumerate(zip(*rows.values()))
+    ]
+    column = pick(columns)
+    for number, id_ in zip(rows, column.fields):
+        if not id_:
+            raise FormatError(f"{name}, line {number}: the id in column {column} is empty")
+    return list(column.fields)
+
+
+def read_ids(
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    *,
+    count: int | None = None,
+    column: str | None = None,
+    usual_column: str | None = None,
+) -> np.ndarray:
+    """Read a 1-D `.npy` array, text with an id on each line that is not empty, or a table.
+
+    `count` is how many ids are due, which tells a header from an id. A table's ids are in `column`,
+    or else in `usual_column` if it has one, or else in the column that looks like ids.
+    """
     with open_source(path) as source:
+        pick = partial(_pick, source.name, column, usual_column)
         if source.head.startswith(NPY_MARK):
             return from_array(source.name, map_npy(source.name, source.as_file()))
+        if source.head.startswith(arrow_tables.MARKS):
+            return arrow_tables.read_id_column(source.name, source.as_file(), pick)
         text = Text(source, encoding)
-        return typed(mended_in(text, [line for line in text if line.strip(" \t")]))
+        lines = list(text)
+        ids = [line for line in lines if line.strip(" \t")]
+        named = [name for name in (column, usual_column) if name]
+        if delimiter := _delimiter(ids, format_suffix(source.name), count, named):
+            ids = _column_of(source.name, lines, delimiter, pick)
+        return typed(mended_in(text, ids))

@@ -3,6 +3,7 @@
 import codecs
 import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ _STRAY = re.compile("[\udc80-\udcff]")
 # Bytes that Windows-1252 lacks, or a run of accents that no Western word has.
 _NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}")
 _PLAIN_INTEGER = re.compile(r"0|[1-9][0-9]{0,18}")
+_WHOLE_FLOAT = re.compile(r"[0-9]{1,15}\.0{3,}|[0-9]\.([0-9]{6,})e\+(0[0-9]|1[0-4])")
 
 
 def as_integer(text: str) -> int | None:
@@ -32,7 +34,26 @@ def typed(ids: Sequence[str]) -> np.ndarray:
         numbers = list(map(int, ids))
         if max(numbers, default=0) < 2**63:
             return np.array(numbers, np.int64)
+    if all(map(_is_whole_float, ids)):
+        return np.array(list(map(float, ids))).astype(np.int64)
     return strings(ids)
+
+
+def _is_whole_float(text: str) -> bool:
+    """Whether this is an integer as np.savetxt writes one, with none of its digits lost."""
+    match = _WHOLE_FLOAT.fullmatch(text)
+    if match is None or (match[1] and len(match[1]) < int(match[2])):
+        return False
+    return float(text).is_integer()
+
+
+def a_repeat(ids: np.ndarray) -> int | str | None:
+    if ids.dtype != object:
+        ordered = np.sort(ids)
+        return next(iter(ordered[1:][ordered[1:] == ordered[:-1]][:1].tolist()), None)
+    if len(set(ids)) == len(ids):
+        return None
+    return Counter(ids).most_common(1)[0][0]
 
 
 def from_array(name: str, ids: np.ndarray) -> np.ndarray:

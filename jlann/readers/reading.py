@@ -3,27 +3,67 @@
 import math
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from pathlib import PurePath
 from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jlann.checks import MAX_DENSE_DIM
 from jlann.errors import FormatError
 
 BLOCK_BYTES = 1 << 20
 SPILL_BYTES = 1 << 27
 
-Vectors = tuple[Any, np.ndarray | None]  # an array or a SciPy sparse matrix, and its ids
+
+class ColumnNames(NamedTuple):
+    """The columns that a table's vectors came from, which later files are matched against."""
+
+    vector: list[str]  # empty if they have no names to match
+    id: str | None  # None where there were no ids, and "" where they came from no named column
+    unused: list[str]
+    summary: str = ""  # for the user
+    ids_count_rows: bool = False
 
 
 class Options(NamedTuple):
+    """The first five are those of `read_vectors`."""
+
     id_column: str | Literal[False] | None = None
     columns: str | Sequence[str] | None = None
     header: bool | None = None
     array: str | None = None
     encoding: str | None = None
+    metadata: str | Sequence[str] | None = None  # further columns, named as `columns` are, or "all"
+    like: ColumnNames | None = None  # the columns of earlier vectors
+    is_strict: bool = True  # whether a table that is not `like` them is refused
+    # Guessed ids must be "distinct", unless "repeating" is harmless or they come from "elsewhere".
+    ids: Literal["distinct", "repeating", "elsewhere"] = "distinct"
+
+
+class Contents(NamedTuple):
+    vectors: Any  # an array or a SciPy sparse matrix
+    ids: np.ndarray | None = None
+    names: ColumnNames | None = None  # only of a table
+    metadata: Mapping[str, list[Any]] = {}  # None marks a missing value
+
+
+def no_rows() -> Contents:
+    """A table with no rows does not show its width."""
+    return Contents(np.empty((0, 0), np.float32))
+
+
+def format_suffix(path: str | os.PathLike[str]) -> str:
+    return PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
+
+
+def too_wide(count: int) -> str:
+    return (
+        f"{count:,} values in a row, where a vector is limited to {MAX_DENSE_DIM:,}; "
+        "if this is a flattened matrix, save it with one vector in each row"
+    )
 
 
 def shown(text: object) -> str:

@@ -126,7 +126,7 @@ def is_utf8(encoding: str) -> bool:
 
 
 def decoded(data: bytes) -> str:
-    """Decode UTF-8, keeping any other byte as a surrogate for `ids.mended` to judge."""
+    """Decode UTF-8, keeping any other byte as a surrogate for `id_values.mended` to judge."""
     return data.decode("utf-8", "surrogateescape")
 
 

@@ -3,23 +3,27 @@
 import os
 import warnings
 from collections.abc import Sequence
-from pathlib import PurePath
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from jlann.errors import FormatError
-from jlann.readers.binary import hdf5, numpy_files, parquet, raw_binary
+from jlann.readers.binary import arrow_tables, hdf5, numpy_files, raw_binary, safetensors
 from jlann.readers.fields import SPACE
-from jlann.readers.reading import Options, Vectors
+from jlann.readers.parts import parts_of, read_parts
+from jlann.readers.reading import Contents, Options, format_suffix
 from jlann.readers.source import Source, Text, looks_binary, marked_encoding, open_source
-from jlann.readers.text import json_lines, words
-from jlann.readers.text.sniffing import guess_delimiter
+from jlann.readers.text import json_records, json_tables, words
+from jlann.readers.text.sniffing import check_width, guess_delimiter
 from jlann.readers.text.tables import read_table
 
+_INDEX_MARK = b'{"__metadata__":{"format":"jlann",'  # an index is a safetensors file too
 _OTHER_KINDS = {
     b"\xba\x16\x4f\x2f": "a fastText model; give its .vec file instead",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"FEA1": "in the first version of Feather; write it again with a current library",
+    b"\x80\x02\x8a\x0a\x6c\xfc\x9c": numpy_files.PYTORCH_FILE,
     b"\x80\x02": "a pickle, which is unsafe to load; save the vectors as .npy",
     b"\x80\x04\x95": "a pickle, which is unsafe to load; save the vectors as .npy",
     b"\x80\x05\x95": "a pickle, which is unsafe to load; save the vectors as .npy",
@@ -30,10 +34,6 @@ _OTHER_KINDS = {
 }
 
 
-def format_suffix(path: str | os.PathLike[str]) -> str:
-    return PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
-
-
 def _check(options: Options) -> None:
     if options.id_column is not False and not isinstance(options.id_column, str | None):
         raise TypeError(f"id_column must be a string or False, not {options.id_column!r}")
@@ -42,21 +42,25 @@ def _check(options: Options) -> None:
 
 
 def _uses_only(name: str, options: Options, *used: str) -> None:
-    for option in ("id_column", "columns", "array"):
+    used += ("id_column",) if options.ids == "elsewhere" else ()
+    for option in ("id_column", "columns", "array", "metadata"):
         if option not in used and getattr(options, option) not in (None, False):
             flag = "--" + option.replace("_", "-")
             warnings.warn(f"{flag} does not apply to the format of {name}", stacklevel=2)
 
 
-def _read_text(source: Source, suffix: str, options: Options) -> Vectors:
-    _uses_only(source.name, options, "id_column", "columns")
+def _read_text(source: Source, suffix: str, options: Options) -> Contents:
+    _uses_only(source.name, options, "id_column", "columns", "metadata")
+    if json_records.is_document(source.head, options.encoding):
+        return json_tables.read_json_document(source, options)
     text = Text(source, options.encoding)
+    check_width(text)
     if not text.block or (text.block.isspace() and len(text.block) >= len(source.head)):
         raise FormatError(f"{source.name} holds no vectors: it is empty")
-    if suffix in (".jsonl", ".ndjson", ".json") or json_lines.is_json_lines(text):
-        return json_lines.read_json_lines(text, options)
+    if suffix in (".jsonl", ".ndjson", ".json") or json_tables.is_json_lines(text):
+        return json_tables.read_json_lines(text, options)
     delimiter = guess_delimiter(text, suffix)
-    names_columns = isinstance(options.id_column, str) or options.columns is not None
+    names_columns = isinstance(options.id_column, str) or options.columns or options.metadata
     if delimiter in (SPACE, "\t") and not names_columns:
         file = words.recognise_words(text, options, suffix)
         # Tabs may stand for word2vec's spaces, but only its header says so.
@@ -65,30 +69,35 @@ def _read_text(source: Source, suffix: str, options: Options) -> Vectors:
     return read_table(text, delimiter, options)
 
 
-def _read(source: Source, options: Options) -> Vectors:
+def _read(source: Source, options: Options) -> Contents:
     name, head, suffix = source.name, source.head, format_suffix(source.name)
     if not head:
         raise FormatError(f"{name} holds no vectors: it is empty")
     if suffix in raw_binary.VECS_TYPES | raw_binary.BIN_TYPES:
         _uses_only(name, options)
         read = raw_binary.read_vecs if suffix in raw_binary.VECS_TYPES else raw_binary.read_bin
-        return read(name, source.as_file(), suffix), None
+        return Contents(read(name, source.as_file(), suffix))
     if head.startswith(numpy_files.NPY_MARK):
         _uses_only(name, options)
-        return numpy_files.read_npy(name, source.as_file()), None
+        return Contents(numpy_files.read_npy(name, source.as_file()))
     if head.startswith(numpy_files.ZIP_MARKS):
         _uses_only(name, options, "id_column", "array")
         return numpy_files.read_npz(name, source.as_file(), options)
-    if head.startswith(parquet.PARQUET_MARK + b"\x15"):
-        _uses_only(name, options, "id_column", "columns")
-        return parquet.read_parquet(name, source.as_file(), options)
+    if head.startswith(arrow_tables.MARKS):
+        _uses_only(name, options, "id_column", "columns", "metadata")
+        return arrow_tables.read_arrow(name, source.as_file(), options)
+    if head.startswith(_INDEX_MARK, 8):
+        raise FormatError(f"{name} is an index, where a file of vectors is due")
+    if safetensors.is_safetensors(head) or suffix == ".safetensors":
+        _uses_only(name, options, "id_column", "array")
+        return safetensors.read_safetensors(name, source.as_file(), options)
     for mark, kind in _OTHER_KINDS.items():
         if head.startswith(mark):
             raise FormatError(f"{name} is {kind}")
     if head.startswith(hdf5.HDF5_MARK) or suffix in hdf5.SUFFIXES:
         _uses_only(name, options, "id_column", "array")
         return hdf5.read_hdf5(name, source.as_file(), options)
-    if suffix in (".npy", ".npz", ".parquet"):
+    if suffix in (".npy", ".npz", ".parquet", ".feather", ".arrow"):
         raise FormatError(
             f"{name} is damaged, or is not a {suffix} file: it starts with {head[:8]!r}"
         )
@@ -97,10 +106,33 @@ def _read(source: Source, options: Options) -> Vectors:
         return words.read_word_binary(source, options)
     is_binary = b"\0" in head and looks_binary(head[:1024].replace(b"\0", b""))
     if is_binary and not (options.encoding or marked_encoding(head)):
-        if suffix == ".jlann":
-            raise FormatError(f"{name} is named as an index, where a file of vectors is due")
         raise FormatError(f"{name} is neither text nor a known binary format of vectors")
     return _read_text(source, suffix, options)
+
+
+def read_contents(path: str | os.PathLike[str], options: Options) -> Contents:
+    """Read a file or a folder of parts, with the names of its columns and any metadata."""
+    if path != "-" and os.path.isdir(path):
+        return read_parts(parts_of(path), options, read_contents)
+    with open_source(path) as source:
+        contents = _read(source, options)
+    return contents._replace(ids=None) if options.id_column is False else contents
+
+
+@dataclass(frozen=True)
+class Reader:
+    """`read_vectors` with its options settled, in a form that can be sent to a worker."""
+
+    options: Options = field(default_factory=Options)
+
+    def __call__(self, path: str) -> tuple[Any, np.ndarray | None]:
+        return read_contents(path, self.options)[:2]
+
+    def contents(self, *paths: str) -> Contents:
+        return read_parts(paths, self.options, read_contents)
+
+    def but(self, **changes: Any) -> "Reader":
+        return Reader(self.options._replace(**changes))
 
 
 def read_vectors(
@@ -114,8 +146,9 @@ def read_vectors(
 ) -> tuple[Any, np.ndarray | None]:
     """Return a file's `(vectors, ids)`; `ids` is None where the file has none.
 
-    `path` may be "-" for standard input. The vectors are a 2-D array, mapped read-only where the
-    format allows it, or a SciPy CSR matrix. The ids are int64, or Python strings.
+    `path` may be "-" for standard input, or a folder whose files are the parts of one table. The
+    vectors are a 2-D array, mapped read-only where the format allows it, or a SciPy CSR matrix.
+    The ids are int64, or Python strings. A table with no rows gives shape (0, 0).
 
     Each option settles something that is otherwise guessed:
 
@@ -123,7 +156,7 @@ def read_vectors(
     - `columns`: the vector's columns, as a list of names or as "a,b,c" or "first:last". A column
       also goes by its number, counted from "1".
     - `header`: whether text starts with a header.
-    - `array`: the array to read in an `.npz` or HDF5 file.
+    - `array`: the array to read in an `.npz`, HDF5 or safetensors file.
     - `encoding`: the encoding of text that has no byte-order mark.
 
     A broken or ambiguous file raises `FormatError`, which names the file, the line and the cause.
@@ -132,6 +165,4 @@ def read_vectors(
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
     options = Options(id_column, columns, header, array, encoding)
     _check(options)
-    with open_source(path) as source:
-        vectors, ids = _read(source, options)
-    return vectors, None if id_column is False else ids
+    return read_contents(path, options)[:2]

@@ -9,14 +9,16 @@ import struct
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from safetensors.numpy import save as safetensors
 
 from jlann import FormatError, read_vectors
-from jlann.readers import fields as cells
+from jlann.readers import fields
 from jlann.readers.text import records
 
 ROUNDS = int(os.environ.get("JLANN_FUZZ_ROUNDS", "120"))
@@ -38,6 +40,12 @@ TEXTS = {
     "a.vec": b"3 2\nthe 0.5 -1.5\n7 2.5 3\nof 4 5\n",
     "a.jsonl": b'{"id": "a", "v": [1.5, 2]}\n{"id": "b", "v": [3, -4e1]}\n{"v": [5, 6], "id": "c"}',
     "b.jsonl": b'{"id": 1, "x": 0.5, "y": 2}\n{"id": 2, "x": 1.5, "y": 3.5}\n',
+    "c.txt": b" id |  v\n----+-------\n  1 | [1,2]\n 22 | [3,4]\n(2 rows)\n",
+    "e.csv": b"0,1,2\n0.5,1.5,2.5\n0,1,2\n3.5,4.5,5.5\n",
+    "a.json": b'[\n{"id": "a", "v": [1.5, 2]},\n{"id": "b", "v": [3, 4]}\n]',
+    "b.json": b'{"data": [{"object": "embedding", "index": 0, "embedding": "AACAPwAAAEA="}]}\n',
+    "c.json": b'{\n"ids": [1, 2], "embeddings": [[1.5, 2], [3, 4]], "a": {"b": [{"c": 1}]}}',
+    "d.json": b'{"columns": ["x", "y"], "index": [0, 1], "data": [[1.5, 2], [3.5, 4]]}\n',
     "d.csv": "id,x\né,1.5\nb,2.5\n".encode("utf-16"),
     "a.csv.gz": gzip.compress(b"id,x\na,1.5\nb,2.5\n", mtime=0),
 }
@@ -46,6 +54,8 @@ SEEDS = {
     "a.bin": b"4 3\n" + b"".join(b"word " + row.tobytes() + b"\n" for row in ROWS),
     "a.fvecs": b"".join(struct.pack("<i", 3) + row.tobytes() for row in ROWS),
     "a.fbin": struct.pack("<II", 4, 3) + ROWS.tobytes(),
+    "a.safetensors": safetensors({"x": ROWS, "ids": np.arange(4)}),
+    "a.feather": saved(pd.DataFrame({"id": list("abcd"), "v": list(ROWS)}).to_feather),
     "a.npy": saved(np.save, ROWS),
     "a.npz": saved(np.savez, x=ROWS, ids=list("abcd")),
     "b.npz": saved(sp.save_npz, sp.csr_matrix(ROWS)),
@@ -91,7 +101,7 @@ def test_a_damaged_file_is_read_or_refused_and_both_parsers_agree(tmp_path, monk
 def test_splitting_undoes_the_csv_module(row, delimiter):
     csv.writer(file := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(row)
     lines = iter(file.getvalue().split("\n"))
-    assert cells.split(next(lines), delimiter, lines) == row
+    assert fields.split(next(lines), delimiter, lines) == row
 
 
 def test_the_kernel_rounds_as_python_does(read):

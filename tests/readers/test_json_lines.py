@@ -74,7 +74,7 @@ def test_options_pick_among_lists(read):
         ('{"id": 1.5, "v": [1, 2]}', "not a whole number or a name"),
         ("7", "expected an object or a list"),
         ('{"v":' * 100_000, "cannot be read"),
-        ('[{"id": "c", "v": [1, 2]}]', "one JSON document"),
+        ('{"v":' * 99 + "1" + "}" * 99, "nested more than 32 deep"),
     ],
     ids=lambda text: text[:30],
 )

@@ -10,13 +10,13 @@ import numpy as np
 
 from jlann.errors import FormatError, require
 from jlann.progress import report
-from jlann.readers import id_values as ids
+from jlann.readers import id_values
 from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
 from jlann.readers.reading import (
     BLOCK_BYTES,
+    Contents,
     Options,
     Rows,
-    Vectors,
     blaming,
     check_matrix,
     check_promise,
@@ -40,7 +40,7 @@ class Benchmark(NamedTuple):
     neighbors: np.ndarray | None  # for each query, the rows of its nearest vectors in order
 
 
-class _Contents:
+class _Arrays:
     def __init__(self, name: str, file: IO[bytes], root: Any) -> None:
         self.name, self._file, self._root = name, file, root
         self.shapes: dict[str, tuple[int, ...]] = {}
@@ -84,7 +84,7 @@ class _Contents:
             return rows.finish()
 
     def ids(self, key: str) -> np.ndarray:
-        return ids.from_array(self.name, self._stored(key)[:])
+        return id_values.from_array(self.name, self._stored(key)[:])
 
     def metric(self) -> str | None:
         distance = self._root.attrs.get("distance")
@@ -97,19 +97,19 @@ class _Contents:
 
 
 @contextmanager
-def _opened(name: str, file: IO[bytes]) -> Iterator[_Contents]:
+def _opened(name: str, file: IO[bytes]) -> Iterator[_Arrays]:
     h5py = require("h5py", "hdf5")
     with blaming(name, "an HDF5 file"), h5py.File(file, "r") as root:
-        yield _Contents(name, file, root)
+        yield _Arrays(name, file, root)
 
 
-def read_hdf5(name: str, file: IO[bytes], options: Options) -> Vectors:
-    with _opened(name, file) as contents:
-        if options.array is None and "size_train" in contents.shapes:
+def read_hdf5(name: str, file: IO[bytes], options: Options) -> Contents:
+    with _opened(name, file) as arrays:
+        if options.array is None and "size_train" in arrays.shapes:
             raise FormatError(f"{name} holds sets for Jaccard distance, not vectors")
-        vectors = contents.matrix(pick_vectors(name, contents.shapes, options))
-        id_key = pick_ids(name, contents.shapes, options, len(vectors))
-        return vectors, None if id_key is None else contents.ids(id_key)
+        vectors = arrays.matrix(key := pick_vectors(name, arrays.shapes, options))
+        ids = pick_ids(name, arrays.shapes, options, key, len(vectors), arrays.ids)
+        return Contents(vectors, ids)
 
 
 def _is_hdf5(path: str | os.PathLike[str]) -> bool:
@@ -123,19 +123,19 @@ def is_benchmark(path: str | os.PathLike[str]) -> bool:
     """Tell whether a file is HDF5 with `train` and `test` vectors and a `distance`."""
     if not _is_hdf5(path):
         return False
-    with open(path, "rb") as file, _opened(os.fspath(path), file) as contents:
-        return {"train", "test"} <= contents.shapes.keys() and contents.names_distance
+    with open(path, "rb") as file, _opened(os.fspath(path), file) as arrays:
+        return {"train", "test"} <= arrays.shapes.keys() and arrays.names_distance
 
 
 def read_benchmark(path: str | os.PathLike[str]) -> Benchmark:
     """Read an ann-benchmarks file; the metric comes back under its jlann name."""
     name = os.fspath(path)
-    with open(path, "rb") as file, _opened(name, file) as contents:
-        metric = contents.metric()
+    with open(path, "rb") as file, _opened(name, file) as arrays:
+        metric = arrays.metric()
         if metric is None:
             raise FormatError(f"{name} is not an ann-benchmarks file: it names no 'distance'")
-        vectors, queries = contents.matrix("train"), contents.matrix("test")
-        neighbors = contents.matrix("neighbors") if "neighbors" in contents.shapes else None
+        vectors, queries = arrays.matrix("train"), arrays.matrix("test")
+        neighbors = arrays.matrix("neighbors") if "neighbors" in arrays.shapes else None
     if vectors.shape[1] != queries.shape[1]:
         raise FormatError(
             f"{name}: 'train' has width {vectors.shape[1]}, but 'test' has {queries.shape[1]}"
@@ -152,5 +152,5 @@ def read_metric(path: str | os.PathLike[str]) -> str | None:
     """The metric that an ann-benchmarks file names; None for any other file."""
     if not _is_hdf5(path):
         return None
-    with open(path, "rb") as file, _opened(os.fspath(path), file) as contents:
-        return contents.metric()
+    with open(path, "rb") as file, _opened(os.fspath(path), file) as arrays:
+        return arrays.metric()

@@ -1,9 +1,15 @@
-"""Picks the vectors and the ids among the named arrays of an `.npz` or HDF5 file."""
+"""Picks the vectors and the ids among the named arrays of an `.npz`, HDF5 or safetensors file."""
 
-from collections.abc import Mapping
+import posixpath
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import numpy as np
 
 from jlann.errors import FormatError
-from jlann.readers.columns import VECTOR_NAME, plain_name
+from jlann.readers.columns import ID_NAME, MAYBE_VECTOR_NAME, is_id_name, plain_name
+from jlann.readers.id_values import a_repeat
 from jlann.readers.reading import Options, listed, shown
 
 _ID_NAMES = ("ids", "id", "keys", "words", "tokens", "vocab", "names")
@@ -27,28 +33,53 @@ def pick_vectors(name: str, shapes: Mapping[str, tuple[int, ...]], options: Opti
         list(shapes),
         matrices,
         [key for key in matrices if key in ("train", "vectors", "embeddings")],
-        [key for key in matrices if VECTOR_NAME.fullmatch(plain_name(key))],
+        [key for key in matrices if MAYBE_VECTOR_NAME.fullmatch(plain_name(key))],
     ):
         if len(candidates) == 1:
             return candidates[0]
     raise FormatError(f"{name} holds {_all(shapes)}; name the vectors with --array")
 
 
+def _key_of_ids(shapes: Mapping[str, tuple[int, ...]], vectors_key: str) -> str | None:
+    """An array with a plain name for ids, in the vectors' own group or else at the top."""
+    for group in (posixpath.dirname(vectors_key), ""):
+        for wanted in _ID_NAMES:
+            for key in shapes:
+                if key.lower() == posixpath.join(group.lower(), wanted):
+                    return key
+    return None
+
+
 def pick_ids(
-    name: str, shapes: Mapping[str, tuple[int, ...]], options: Options, count: int
-) -> str | None:
-    if options.id_column is False:
+    name: str,
+    shapes: Mapping[str, tuple[int, ...]],
+    options: Options,
+    vectors_key: str,
+    count: int,
+    read: Callable[[str], np.ndarray],
+) -> np.ndarray | None:
+    if options.id_column is False or options.ids == "elsewhere":
         return None
     if options.id_column is not None:
-        key = _named(name, shapes, options.id_column)
+        key: str | None = _named(name, shapes, options.id_column)
     else:
-        keys = [key for wanted in _ID_NAMES for key in shapes if key.lower() == wanted]
-        # Beside several matrices, ids of another length belong to another matrix.
-        if not keys or (options.array is not None and shapes[keys[0]] != (count,)):
-            return None
-        key = keys[0]
-    if shapes[key] != (count,):
-        raise FormatError(
-            f"{name}: the ids in {key!r} have shape {shapes[key]}, but there are {count} vectors"
-        )
-    return key
+        key = _key_of_ids(shapes, vectors_key)
+        if key and options.array is not None and shapes[key] != (count,):
+            return None  # beside several matrices, ids of another length belong to another one
+    if key is not None:
+        if shapes[key] != (count,):
+            raise FormatError(
+                f"{name}: the ids in {key!r} have shape {shapes[key]}, "
+                f"but there are {count} vectors"
+            )
+        return read(key)
+    fitting = [k for k, shape in shapes.items() if shape == (count,) and k != vectors_key]
+    likely = [key for key in fitting if ID_NAME.fullmatch(plain_name(key))]
+    if len(likely) == 1:
+        with suppress(FormatError):  # pickled, or not ids after all
+            if a_repeat(ids := read(likely[0])) is None:
+                return ids
+    if doubtful := [shown(key) for key in fitting if is_id_name(key.removesuffix("s"))]:
+        message = f"{name}: {listed(doubtful)} is not read as the ids; --id-column names them"
+        warnings.warn(message, stacklevel=2)
+    return None

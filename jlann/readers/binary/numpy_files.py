@@ -8,13 +8,12 @@ from typing import IO, Any, Literal, NamedTuple
 import numpy as np
 
 from jlann.errors import FormatError
-from jlann.readers import id_values as ids
-from jlann.readers import reading
+from jlann.readers import id_values, reading
 from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
 from jlann.readers.reading import (
+    Contents,
     Options,
     Rows,
-    Vectors,
     blaming,
     check_matrix,
     check_promise,
@@ -25,6 +24,10 @@ from jlann.readers.reading import (
 NPY_MARK = b"\x93NUMPY"
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 BEST_DEFLATE_RATIO = 1032
+PYTORCH_FILE = (
+    "a PyTorch file, which is a pickle and unsafe to load; "
+    "save the tensor with safetensors.torch.save_file or numpy.save"
+)
 
 
 class _Header(NamedTuple):
@@ -65,6 +68,12 @@ def map_npy(name: str, file: IO[bytes]) -> np.ndarray:
     with blaming(name, "a .npy file"):
         header = _read_header(name, file, size_of(file))
         _refuse_pickle(name, header)
+        file.seek(header.size + math.prod(header.shape) * header.dtype.itemsize)
+        if file.read(len(NPY_MARK)) == NPY_MARK:
+            raise FormatError(
+                f"{name} holds several arrays, saved one after another; "
+                "join them, or save each in a file of its own"
+            )
         return mapped(file, header.dtype, header.size, header.shape, header.order)
 
 
@@ -80,6 +89,8 @@ class _Archive:
             for member in self._zip.infolist()
             if member.filename.endswith(".npy")
         }
+        if any(path.endswith("/data.pkl") for path in self._zip.namelist()):
+            raise FormatError(f"{name} is {PYTORCH_FILE}")
         if not self._members:
             raise FormatError(
                 f"{name} is a zip archive with no NumPy arrays; "
@@ -112,6 +123,9 @@ class _Archive:
         start = member.header_offset + 30 + sum(struct.unpack("<HH", self._file.read(4)))
         return mapped(self._file, header.dtype, start + header.size, header.shape, header.order)
 
+    def ids(self, key: str) -> np.ndarray:
+        return id_values.from_array(self.name, self.read(key))
+
 
 def _read_sparse(name: str, file: IO[bytes]) -> Any:
     import scipy.sparse
@@ -126,13 +140,13 @@ def _read_sparse(name: str, file: IO[bytes]) -> Any:
     return matrix.reshape(shape).tocsr()
 
 
-def read_npz(name: str, file: IO[bytes], options: Options) -> Vectors:
+def read_npz(name: str, file: IO[bytes], options: Options) -> Contents:
     with blaming(name, "an .npz file"):
         archive = _Archive(name, file)
         if options.array is None and {"format", "shape", "data"} <= archive.shapes.keys():
-            vectors = _read_sparse(name, file)
+            key, vectors = "data", _read_sparse(name, file)
         else:
             key = pick_vectors(name, archive.shapes, options)
             vectors = _as_vectors(f"{name} ({key})", archive.read(key))
-        id_key = pick_ids(name, archive.shapes, options, vectors.shape[0])
-        return vectors, None if id_key is None else ids.from_array(name, archive.read(id_key))
+        count = vectors.shape[0]
+        return Contents(vectors, pick_ids(name, archive.shapes, options, key, count, archive.ids))

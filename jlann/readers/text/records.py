@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jlann.readers.fields import CellError
-from jlann.readers.reading import Rows
+from jlann.readers.fields import FieldError
+from jlann.readers.reading import Rows, shown
 from jlann.readers.source import Text, decoded
 
 KERNEL_FROM_BYTES = 1 << 18  # below this, loading Numba takes longer than it saves
@@ -27,11 +27,13 @@ class Layout:
     point: str | None = "."  # None until a number shows which decimal mark the file uses
     order: np.ndarray | None = None  # which number of a record each dimension is, if not the next
 
-    def check_point(self, cell: str) -> None:
-        mark = "," if "," in cell else "." if "." in cell else self.point
+    def check_point(self, field: str) -> None:
+        mark = "," if "," in field else "." if "." in field else self.point
         if self.point not in (None, mark):
             kind = "comma" if self.point == "," else "point"
-            raise CellError(f"{cell.strip()[:40]!r} lacks the decimal {kind} of the other numbers")
+            raise FieldError(
+                f"{shown(field.strip())} lacks the decimal {kind} of the other numbers"
+            )
         self.point = mark
 
 
@@ -46,7 +48,7 @@ class FastParser:
         self._rows = np.empty((max(1, BATCH_VALUES // layout.dim), layout.dim), np.float32)
         self._ids = np.empty(0, np.uint8)
 
-    def parse(self, block: bytes, at: int) -> tuple[int, np.ndarray, list[str]]:
+    def parse(self, block: bytes | memoryview, at: int) -> tuple[int, np.ndarray, list[str]]:
         """Return where the run of plain records at `at` ends, and their rows and ids."""
         if len(self._ids) < len(block):
             self._ids = np.empty(2 * len(block), np.uint8)
@@ -58,29 +60,52 @@ class FastParser:
         rows = self._rows[:count] if layout.order is None else self._rows[:count, layout.order]
         return end, rows, decoded(self._ids[:id_bytes].tobytes()).split("\n")[:-1]
 
+    def parse_all(self, lines: list[str]) -> np.ndarray | None:
+        """A row for each of the lines, or None unless all are plain records."""
+        block = "\n".join([*lines, ""]).encode(errors="replace")
+        parts, at = [], 0
+        while at < len(block):
+            at, rows, _ = self.parse(block, at)
+            if not len(rows):
+                return None
+            parts.append(rows.copy())
+        return np.concatenate(parts) if sum(map(len, parts)) == len(lines) > 0 else None
+
 
 def read_records(
-    text: Text, layout: Layout, parse: Callable[[str], Record | None]
+    text: Text,
+    layout: Layout,
+    parse: Callable[[str], Record | None],
+    *,
+    stop_at: bytes = b"",
+    on_plain: Callable[[bytes], None] | None = None,
 ) -> tuple[np.ndarray, list[str]]:
-    """Read to the end. `parse` reads one record from its first line, or gives None to skip it."""
+    """Read to the end. `parse` reads one record from its first line, or gives None to skip it.
+
+    The kernel leaves any line that holds `stop_at` to `parse`, and shows `on_plain` what it took.
+    """
     fast = FastParser(layout) if len(text.block) >= KERNEL_FROM_BYTES else None
     ids: list[str] = []
     with Rows(layout.dim) as rows:
         while text.refill():
             if fast:
-                start = text.at
-                text.at, plain_rows, plain_ids = fast.parse(text.block, start)
+                start, block = text.at, text.block
+                stop = block.find(stop_at, start) if stop_at else -1
+                end = len(block) if stop < 0 else block.rfind(b"\n", 0, stop) + 1
+                text.at, plain_rows, plain_ids = fast.parse(memoryview(block)[:end], start)
                 if len(plain_rows):
-                    passed = np.frombuffer(text.block, np.uint8)[start : text.at]
+                    passed = np.frombuffer(block, np.uint8)[start : text.at]
                     text.line += int(np.count_nonzero(passed == ord("\n")))
                     rows.append(plain_rows)
                     ids += plain_ids
+                    if on_plain:
+                        on_plain(block[start : text.at])
                     continue
             line = next(text)
             first_line = text.line
             try:
                 record = parse(line)
-            except CellError as error:
+            except FieldError as error:
                 raise text.error(str(error), first_line) from None
             if record:
                 rows.append(record[0])

@@ -6,17 +6,25 @@ from collections import Counter
 from itertools import takewhile
 from typing import NamedTuple
 
+from jlann.checks import MAX_DENSE_DIM
 from jlann.errors import FormatError
-from jlann.readers import fields as cells
-from jlann.readers.columns import is_id_name, kind_of, plain_name
-from jlann.readers.fields import SPACE, CellError, is_comment, is_missing, is_number, list_length
+from jlann.readers import fields
+from jlann.readers.columns import is_id_name, is_vector_name, kind_of, plain_name
+from jlann.readers.fields import SPACE, FieldError, is_comment, is_missing, is_number, list_length
 from jlann.readers.id_values import western
+from jlann.readers.reading import too_wide
 from jlann.readers.source import Text
 
 SAMPLE_RECORDS = 200
-SAMPLE_CELLS = 10_000
+SAMPLE_FIELDS = 10_000
 FEWEST_RECORDS = 12
 _CUT_LIST = re.compile(r"\s*\[\s*[-+]?[0-9.][-+0-9.eE]*")
+_PLAIN_NAME = re.compile(r"[\w.]*")
+_RUN_OF_NUMBERS = re.compile(rb'[-+0-9.eE,;|\t "]{64,}')
+
+# What psql draws around its rows.
+is_rule = re.compile(r"[ |+:]*---[-+|: ]*").fullmatch
+row_count = re.compile(r"\(([0-9]{1,18}) rows?\)\s*").fullmatch
 
 # Tells a vector's value from a number in prose: "0.2371", but not the "2.0" of "web 2.0".
 is_component = re.compile(
@@ -27,8 +35,9 @@ is_component = re.compile(
 class Sampled(NamedTuple):
     line: int
     last_line: int
-    cells: list[str]  # without the empty ones at the end
+    fields: list[str]  # without the empty ones at the end
     width: int  # with them
+    text: str  # its first line
 
 
 class Head(NamedTuple):
@@ -36,6 +45,18 @@ class Head(NamedTuple):
     rows: list[list[str]]  # the first records of data, all of the table's width
     line: int  # of the header, or else of the first record
     first_data_line: int
+    header: Sampled | None = None
+
+
+def check_width(text: Text) -> None:
+    """Refuse a row of too many values before any time goes into guessing about it."""
+    for number, line in enumerate(text.block.split(b"\n", FEWEST_RECORDS)[:FEWEST_RECORDS], 1):
+        for run in _RUN_OF_NUMBERS.findall(line) if len(line) > 2 * MAX_DENSE_DIM else ():
+            has_decimal_commas = b"." not in run and (b";" in run or b"\t" in run)
+            gaps = b';|\t"' if has_decimal_commas else b';|\t",'
+            count = len(run.translate(bytes.maketrans(gaps, b" " * len(gaps))).split())
+            if count > MAX_DENSE_DIM + 2:  # which leaves room for an index and an id
+                raise text.error(too_wide(count), number)
 
 
 def sample(text: Text, delimiter: str, most: int = SAMPLE_RECORDS) -> list[Sampled]:
@@ -45,13 +66,13 @@ def sample(text: Text, delimiter: str, most: int = SAMPLE_RECORDS) -> list[Sampl
     for line in lines:
         start = lines.line
         try:
-            row = cells.split(line, delimiter, lines)
-        except CellError:
+            row = fields.split(line, delimiter, lines)
+        except FieldError:
             break
-        if kept := cells.trimmed(row):
-            records.append(Sampled(start, lines.line, kept, len(row)))
+        if (kept := fields.trimmed(row)) and not is_rule(line) and not row_count(line):
+            records.append(Sampled(start, lines.line, kept, len(row), line))
             size += max(len(row), len(line) // 20)
-        if len(records) >= most or (size > SAMPLE_CELLS and len(records) >= FEWEST_RECORDS):
+        if len(records) >= most or (size > SAMPLE_FIELDS and len(records) >= FEWEST_RECORDS):
             break
     return records
 
@@ -62,12 +83,12 @@ def trailing_numbers(row: list[str]) -> int:
 
 def _values_found(record: Sampled, delimiter: str) -> int:
     if delimiter == SPACE:
-        return trailing_numbers(record.cells)
+        return trailing_numbers(record.fields)
     if record.width == 1:
-        is_list = delimiter == "\t" and record.cells[0].startswith(("[", "(", "{"))
-        return list_length(record.cells[0]) if is_list else 0
-    others = [cell for cell in record.cells if not is_number(cell)]
-    numbers, longest = len(record.cells) - len(others), max(map(list_length, others), default=0)
+        is_list = delimiter == "\t" and record.fields[0].lstrip().startswith(("[", "(", "{"))
+        return list_length(record.fields[0]) if is_list else 0
+    others = [field for field in record.fields if not is_number(field)]
+    numbers, longest = len(record.fields) - len(others), max(map(list_length, others), default=0)
     # Cutting "0,5 0,25" at its commas leaves a false list between two false numbers.
     return max(numbers, longest) if delimiter == "," else numbers + longest
 
@@ -87,62 +108,77 @@ def guess_delimiter(text: Text, suffix: str) -> str:
     return best if found[best] else ","
 
 
-def _is_value(cell: str) -> bool:
-    return bool(is_number(cell) or list_length(cell))
+def _is_value(field: str) -> bool:
+    return bool(is_number(field) or list_length(field))
 
 
 def is_title(row: list[str]) -> bool:
     """Whether a line that does not fit the table is a remark, and not a damaged record."""
-    filled = [cell for cell in row if cell.strip()]
+    filled = [field for field in row if field.strip()]
     if is_comment(filled[0]):
         return True
-    return 2 * sum(map(_is_value, filled)) < len(filled) and not any(map(is_component, filled))
+    values = sum(_is_value(field) or is_missing(field) for field in filled)
+    return 2 * values < len(filled) and not any(map(is_component, filled))
 
 
 def _is_numbered_header(
-    text: Text, record: Sampled, below: list[Sampled], numeric: list[int]
+    text: Text, record: Sampled, below: list[Sampled], numeric: list[int], delimiter: str
 ) -> bool:
     """Tell pandas's default header, 0,1,2,..., from a vector."""
-    row = [cell.strip() for cell in record.cells]
-    places = [place for place, cell in enumerate(row) if is_number(cell)]
-    numbers, words = [row[place] for place in places], [c for c in row if not is_number(c)]
+    row = [field.strip() for field in record.fields]
+    places = [place for place, field in enumerate(row) if is_number(field)]
+    numbers, words = [row[place] for place in places], [f for f in row if not is_number(f)]
     if not numbers or not all(number.isdigit() for number in numbers):
+        return False
+    if any(list_length(word) or (word and is_missing(word)) for word in words):
         return False
     if "id" in map(plain_name, words):
         return True
     start = int(numbers[0] == "1")
-    if numbers != [str(number) for number in range(start, start + len(numbers))] or not below:
+    if numbers != [str(number) for number in range(start, start + len(numbers))]:
         return False
-    if any(not word or is_id_name(word) for word in words) or set(numeric) - set(places):
+    if not row[0] and (start == 0 or len(numbers) > 1):
+        return True
+    if not below:
+        return len(numbers) >= 8
+    has_named_numbers = set(numeric) - set(places) and 2 * len(numbers) >= len(numeric)
+    if any(map(is_id_name, words)) or (has_named_numbers and start == 0 and all(words)):
         return True
     if start == 1 and len(numbers) < 8:
         return False
-    values = [r.cells[place] for r in below for place in places if place < len(r.cells)]
-    fractional = 10 * sum("." in value or "," in value for value in values) >= 9 * len(values)
+    rows = [other.fields for other in below if other.fields != record.fields]
+    values = [r[place] for r in rows for place in places if place < len(r)]
+    values = [value for value in values if not is_missing(value)]
+    fractions = sum(not value.strip().lstrip("-").isdigit() for value in values)
+    is_header = 10 * fractions >= 9 * len(values)
+    if delimiter == SPACE and not fractions:
+        return False  # np.savetxt of whole numbers
     doubt = f"{text.name}, line {record.line}: this could be a header of numbers, or a vector"
-    if len(numbers) >= 3 and not fractional:
+    if len(numbers) >= 3 and not is_header:
         raise FormatError(f"{doubt}; say which with --header or --no-header")
-    if len(numbers) < 3 and fractional:
-        warnings.warn(f"{doubt}; it is read as a header, unless with --no-header", stacklevel=2)
-    return fractional
+    if len(numbers) < 3:
+        reading = "header, unless with --no-header" if is_header else "vector, unless with --header"
+        warnings.warn(f"{doubt}; it is read as a {reading}", stacklevel=2)
+    return is_header
 
 
 def _pick_header(above: list[Sampled], numeric: list[int], width: int) -> Sampled | None:
     def names_columns(record: Sampled) -> bool:
-        row = record.cells
+        row = record.fields
         row = ["", *row] if len(row) == width - 1 else row
         names = sum(not (is_missing(row[p]) or _is_value(row[p])) for p in numeric if p < len(row))
-        return len(record.cells) >= max(width - 1, min(width, 2)) and 2 * names > len(numeric)
+        due = len(numeric) - (0 in numeric and not row[0].strip())  # an index needs no name
+        return len(record.fields) >= max(width - 1, min(width, 2)) and 2 * names > due
 
     candidates = [record for record in above if names_columns(record)]
     # The first, so that a row of bad values below it is an error; but a title may hold commas.
     while len(candidates) > 1:
         first, second = candidates[:2]
         if not (
-            is_comment(first.cells[0])
+            is_comment(first.fields[0])
             or second.line > first.last_line + 1
-            or len(first.cells) != len(second.cells) == width
-            or (any(map(is_id_name, second.cells)) and not any(map(is_id_name, first.cells)))
+            or len(first.fields) != len(second.fields) == width
+            or (any(map(is_id_name, second.fields)) and not any(map(is_id_name, first.fields)))
         ):
             break
         candidates.pop(0)
@@ -151,21 +187,23 @@ def _pick_header(above: list[Sampled], numeric: list[int], width: int) -> Sample
 
 def _is_short_header(record: Sampled) -> bool:
     """Whether a line narrower than the table is still a header, so that its rows are at fault."""
-    row = record.cells
+    row = record.fields
     if len(row) < 2 or is_comment(row[0]) or any(map(_is_value, row)):
         return False
-    return any(map(is_id_name, row)) or not any(" " in cell for cell in row)
+    if any(map(is_missing, row[1:])):
+        return False
+    return any(map(is_id_name, row)) or not any(" " in field for field in row)
 
 
 def _names(header: Sampled, rows: list[list[str]], width: int) -> list[str]:
-    names = [western(name).strip(cells.BLANKS + "\ufeff") for name in header.cells]
+    names = [western(name).strip(fields.BLANKS + "\ufeff") for name in header.fields]
     if names[0] == "#" and len(names) > width:  # np.savetxt writes its header as a comment
         del names[0]
     names[0] = names[0].removeprefix("# ")
     if len(names) == header.width == width - 1:
         # R leaves its row names without a heading.
         firsts = [row[0] for row in rows if len(row) == width]
-        are_names = all(not is_number(cell) or cell.strip().isdigit() for cell in firsts)
+        are_names = all(not is_number(field) or field.strip().isdigit() for field in firsts)
         if are_names and len(set(firsts)) == len(firsts):
             names.insert(0, "")
     if len(names) < width <= header.width:
@@ -175,16 +213,16 @@ def _names(header: Sampled, rows: list[list[str]], width: int) -> list[str]:
 
 def _find_data(text: Text, records: list[Sampled]) -> tuple[int, int, list[int]]:
     """Return the first record with values, the table's width, and the columns that hold them."""
-    valued = [record for record in records if any(map(_is_value, record.cells))]
+    valued = [record for record in records if any(map(_is_value, record.fields))]
     if not valued:
         line = records[0].line if records else text.line + 1
         raise text.error("found no numbers here or below; is this a file of vectors?", line)
-    valued = [record for record in valued if record.cells[0][:2] not in ("#", "# ")] or valued
-    width = Counter(len(record.cells) for record in valued).most_common(1)[0][0]
-    typical = [record.cells for record in valued if len(record.cells) == width][-FEWEST_RECORDS:]
+    valued = [record for record in valued if record.fields[0][:2] not in ("#", "# ")] or valued
+    width = Counter(len(record.fields) for record in valued).most_common(1)[0][0]
+    typical = [record.fields for record in valued if len(record.fields) == width][-FEWEST_RECORDS:]
     numeric = [p for p, column in enumerate(zip(*typical)) if kind_of(column) in ("number", "list")]
     for at, record in enumerate(records):
-        row = record.cells
+        row = record.fields
         if len(row) >= width and not (is_comment(row[0]) and (len(row) > width or 0 in numeric)):
             values = sum(_is_value(row[place]) for place in numeric)
             if values and 2 * values >= len(numeric):
@@ -194,47 +232,68 @@ def _find_data(text: Text, records: list[Sampled]) -> tuple[int, int, list[int]]
 
 def _fitting(records: list[Sampled], width: int) -> list[list[str]]:
     return [
-        record.cells + [""] * (width - len(record.cells))
+        record.fields + [""] * (width - len(record.fields))
         for record in records
-        if len(record.cells) <= width <= record.width
+        if len(record.fields) <= width <= record.width
     ]
 
 
-def _head_without_header(records: list[Sampled], first: int, width: int) -> Head:
-    def is_remark(row: list[str]) -> bool:
-        return is_title(row) and (len(row) != width or bool(is_comment(row[0])))
+def _head_without_header(text: Text, records: list[Sampled], first: int, width: int) -> Head:
+    def is_remark(at: int) -> bool:
+        record, below = records[at], records[at + 1]
+        if is_comment(record.fields[0]) and not any(map(is_missing, record.fields[1:])):
+            return True
+        # "a,,," right above "b,1,2,3" is a row whose values are missing.
+        is_padded = record.width == below.width > 1 or record.text.endswith(" " * max(width - 1, 2))
+        lacks_values = is_padded and below.line == record.last_line + 1
+        return is_title(record.fields) and len(record.fields) != width and not lacks_values
 
-    records = records[
-        next((at for at in range(first) if not is_remark(records[at].cells)), first) :
-    ]
+    titles = next((at for at in range(first) if not is_remark(at)), first)
+    start = records[titles - 1].last_line + 1 if titles else text.line + 1
+    records = records[titles:]
     for record in records:  # The last column may be one of text with gaps.
-        is_longer = len(record.cells) > width and record.width == records[0].width
-        if is_longer and not _is_value(record.cells[-1]) and not is_comment(record.cells[0]):
-            width = len(record.cells)
-    return Head(None, _fitting(records, width), records[0].line, records[0].line)
+        is_longer = len(record.fields) > width and record.width == records[0].width
+        if is_longer and not _is_value(record.fields[-1]) and not is_comment(record.fields[0]):
+            width = len(record.fields)
+    return Head(None, _fitting(records, width), records[0].line, start)
+
+
+def _is_lone_header(records: list[Sampled]) -> bool:
+    """Whether all that there is, past any comments, is one line of names."""
+    records = [record for record in records if not is_comment(record.text)] or records[-1:]
+    if len(records) != 1:
+        return False
+    names = [name.strip(' "#') for name in re.split(r"[,;|\t]", records[0].text)]
+    if any(map(_is_value, names)) or all(map(is_missing, names)):
+        return False
+    if len(names) == 1:
+        return names[0].startswith("id ") or (is_vector_name(names[0]) and " " not in names[0])
+    return any(map(is_id_name, names)) or all(map(_PLAIN_NAME.fullmatch, names))
 
 
 def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
     """Find the header and the first records, past any titles above them."""
     records = sample(text, delimiter)
-    if records and delimiter == "," and any(map(_CUT_LIST.fullmatch, records[-1].cells)):
+    if header is not False and _is_lone_header(records):
+        return Head([], [], records[-1].line, records[-1].last_line + 1)
+    if records and delimiter == "," and any(map(_CUT_LIST.fullmatch, records[-1].fields)):
         raise text.error("a list with commas needs quotes around it", records[-1].line)
     first, width, numeric = _find_data(text, records)
     named = None if header is False else _pick_header(records[:first], numeric, width)
-    if named is None and header is None and delimiter != SPACE:
-        if _is_numbered_header(text, records[first], records[first + 1 :], numeric):
+    if named is None and header is None:
+        if _is_numbered_header(text, records[first], records[first + 1 :], numeric, delimiter):
             named = records[first]
-        elif first and _is_short_header(records[first - 1]):
+        elif first and delimiter != SPACE and _is_short_header(records[first - 1]):
             named = records[first - 1]
     elif named is None and header:
         named = records[first]
     if named is None:
-        return _head_without_header(records, first, width)
+        return _head_without_header(text, records, first, width)
     records = records[records.index(named) + 1 :]
     if not records:
-        raise text.error("no vectors follow the header", named.line)
-    names = _names(named, [record.cells for record in records], width)
+        return Head([], [], named.line, named.last_line + 1)
+    names = _names(named, [record.fields for record in records], width)
     if not (rows := _fitting(records, len(names))):
-        cause = f"{len(records[0].cells)} fields, where the header has {len(names)}"
+        cause = f"{len(records[0].fields)} fields, where the header has {len(names)}"
         raise text.error(cause, records[0].line)
-    return Head(names, rows, named.line, named.last_line + 1)
+    return Head(names, rows, named.line, named.last_line + 1, named)

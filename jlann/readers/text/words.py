@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann.errors import FormatError
-from jlann.readers import fields as cells
-from jlann.readers import id_values as ids
-from jlann.readers import reading
-from jlann.readers.fields import SPACE, CellError, is_number
-from jlann.readers.reading import Options, Rows, Vectors
+from jlann.readers import fields, id_values, reading
+from jlann.readers.columns import is_id_name
+from jlann.readers.fields import SPACE, FieldError, is_number
+from jlann.readers.reading import Contents, Options, Rows
 from jlann.readers.source import Source, Text, decoded, is_utf8, looks_binary
 from jlann.readers.text.records import ID, NUMBER, Layout, Record, read_records
 from jlann.readers.text.sniffing import Sampled, is_component, is_title, sample, trailing_numbers
@@ -32,12 +31,12 @@ class WordFile(NamedTuple):
 
 def _header(records: list[Sampled], options: Options, suffix: str) -> Sampled | None:
     """Find word2vec's `count dim` line, and tell it from a row of a two-column matrix."""
-    first = next((record for record in records if not is_title(record.cells)), None)
-    if options.header is False or not first or len(first.cells) != 2:
+    first = next((record for record in records if not is_title(record.fields)), None)
+    if options.header is False or not first or len(first.fields) != 2:
         return None
-    if not all(map(_COUNT.fullmatch, first.cells)):
+    if not all(map(_COUNT.fullmatch, first.fields)):
         return None
-    below = [record.cells for record in records if record.line > first.line]
+    below = [record.fields for record in records if record.line > first.line]
     is_matrix = 2 * sum(len(row) == trailing_numbers(row) == 2 for row in below) >= len(below)
     return first if options.header or suffix == ".vec" or not is_matrix else None
 
@@ -54,42 +53,50 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
     """Tell word vectors by their header, or by the tokens that start their lines."""
     records = sample(text, SPACE)
     if header := _header(records, options, suffix):
-        count, dim = map(int, header.cells)
+        count, dim = map(int, header.fields)
         return WordFile(dim, count, header.line, header.line + 1)
-    data = [record for record in records if is_number(record.cells[-1]) and len(record.cells) > 1]
-    data = [record for record in data if record.cells[0] != "#"] or data
+    data = [record for record in records if is_number(record.fields[-1]) and len(record.fields) > 1]
+    data = [record for record in data if record.fields[0] != "#"] or data
     if not data or options.header:
         return None
-    dim = _guess_dim([record.cells for record in data])
-    rows = [record.cells for record in data if len(record.cells) > dim]
-    numbers = [row[0] for row in rows if is_number(row[0]) or row[0].lower() in cells.MISSING]
+    dim = _guess_dim([record.fields for record in data])
+    rows = [record.fields for record in data if len(record.fields) > dim]
+    numbers = [row[0] for row in rows if is_number(row[0]) or row[0].lower() in fields.MISSING]
     has_tokens = 2 * len(numbers) <= len(rows) or (
         len(numbers) < len(rows) and not any("." in number for number in numbers)
     )
     if not has_tokens and (suffix != ".vec" or not all(map(str.isdigit, numbers))):
         return None
+    if (
+        dim > 1
+        and data[0].fields[-dim:] == list(map(str, range(dim)))
+        and is_id_name(data[0].fields[0])
+    ):
+        return None  # a header of pandas, such as "id 0 1 2"
     start = next(
         record
         for record in records
-        if not is_title(record.cells) or trailing_numbers(record.cells[1:]) >= dim
+        if not is_title(record.fields)
+        or trailing_numbers(record.fields[1:]) >= dim
+        or record.text.endswith(" " * max(dim, 2))  # a token whose values are missing
     )
     return WordFile(dim, None, 0, start.line)
 
 
 def _parse(line: str, layout: Layout) -> Record | None:
-    dim, fields = layout.dim, cells.split(line, SPACE, iter(()))
-    if not fields:
+    dim, row = layout.dim, fields.split(line, SPACE, iter(()))
+    if not row:
         return None
-    if len(fields) < dim or (len(fields) == dim and not line.startswith(("  ", "\t "))):
-        raise CellError(f"{len(fields) - 1} values follow the token, where {dim} are due")
-    values = [cells.number(field) for field in fields[-dim:]]
-    for field in fields[-dim:]:
+    if len(row) < dim or (len(row) == dim and not line.startswith(("  ", "\t "))):
+        raise FieldError(f"{len(row) - 1} values follow the token, where {dim} are due")
+    values = [fields.number(field) for field in row[-dim:]]
+    for field in row[-dim:]:
         layout.check_point(field)
-    if len(fields) > dim + 1 and is_component(fields[-dim - 1]):
-        found = trailing_numbers(fields[1:])
-        raise CellError(f"{found} values follow the token, where {dim} are due")
+    if len(row) > dim + 1 and is_component(row[-dim - 1]):
+        found = trailing_numbers(row[1:])
+        raise FieldError(f"{found} values follow the token, where {dim} are due")
     end = len(line)
-    for field in reversed(fields[-dim:]):
+    for field in reversed(row[-dim:]):
         end = line.rindex(field, 0, end)
     return values, line[:end].strip(" \t\r") or line[: end - 1]  # a token may be a blank itself
 
@@ -104,7 +111,7 @@ def _check_header(where: str, count: int, dim: int, least_bytes: int, size: int 
         )
 
 
-def read_word_text(text: Text, file: WordFile) -> Vectors:
+def read_word_text(text: Text, file: WordFile) -> Contents:
     where = f"{text.name}, line {file.header_line}"
     if file.promised is not None:
         _check_header(where, file.promised, file.dim, 2 * file.dim + 1, text.size)
@@ -115,9 +122,9 @@ def read_word_text(text: Text, file: WordFile) -> Vectors:
             f"{where}: the header promises {file.promised:,} vectors, and none follow"
         )
     if first is None:
-        return np.empty((0, file.dim), np.float32), ids.strings([])
-    if len(first.cells) < file.dim:
-        found = len(first.cells) - 1
+        return Contents(np.empty((0, file.dim), np.float32), id_values.strings([]))
+    if len(first.fields) < file.dim:
+        found = len(first.fields) - 1
         raise text.error(f"{found} values follow the token, where {file.dim} are due", first.line)
     layout = Layout(SPACE, ID + NUMBER * file.dim, file.dim, point=None)
     vectors, tokens = read_records(text, layout, lambda line: _parse(line, layout))
@@ -126,7 +133,7 @@ def read_word_text(text: Text, file: WordFile) -> Vectors:
             f"{where}: the header promises {file.promised:,} vectors, "
             f"but there are {len(vectors):,}"
         )
-    return vectors, ids.strings(ids.mended_in(text, tokens, tokens=True))
+    return Contents(vectors, id_values.strings(id_values.mended_in(text, tokens, tokens=True)))
 
 
 def is_word_binary(source: Source, suffix: str) -> bool:
@@ -149,7 +156,7 @@ def _token_end(block: bytes, at: int, vector_bytes: int, has_newlines: bool) -> 
     return end
 
 
-def read_word_binary(source: Source, options: Options) -> Vectors:
+def read_word_binary(source: Source, options: Options) -> Contents:
     header = _BINARY_HEADER.match(source.head)
     assert header
     count, dim = map(int, header.groups())
@@ -181,7 +188,7 @@ def read_word_binary(source: Source, options: Options) -> Vectors:
             if len(tokens) == count and block[at:].strip():
                 raise FormatError(f"{source.name} holds more than its header's {count:,} words")
         names = _decode_tokens(source.name, tokens, options.encoding)
-        return rows.finish(), ids.strings(names)
+        return Contents(rows.finish(), id_values.strings(names))
 
 
 def _has_newlines(block: bytes, size: int, count: int) -> bool:
@@ -198,7 +205,9 @@ def _has_newlines(block: bytes, size: int, count: int) -> bool:
 
 def _decode_tokens(name: str, tokens: list[bytes], encoding: str | None) -> list[str]:
     if encoding is None or is_utf8(encoding):
-        return ids.mended(list(map(decoded, tokens)), name, is_utf8=bool(encoding), tokens=True)
+        return id_values.mended(
+            list(map(decoded, tokens)), name, is_utf8=bool(encoding), tokens=True
+        )
     try:
         return [token.decode(encoding) for token in tokens]
     except UnicodeError as error:

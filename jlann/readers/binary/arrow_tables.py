@@ -1,0 +1,258 @@
+"""Parquet, Feather and Arrow tables, through PyArrow."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jlann.errors import FormatError, require
+from jlann.progress import report
+from jlann.readers import fields, id_values
+from jlann.readers.choosing import Choice, choose
+from jlann.readers.columns import Column, Kind, is_vector_name, kind_of
+from jlann.readers.reading import BLOCK_BYTES, Contents, Options, Rows, blaming, no_rows
+from jlann.readers.text import records
+
+PARQUET_MARK = b"PAR1\x15"
+ARROW_FILE_MARK = b"ARROW1\0\0"  # which is also Feather's, since its version 2
+ARROW_STREAM_MARK = b"\xff\xff\xff\xff"
+MARKS = PARQUET_MARK, ARROW_FILE_MARK, ARROW_STREAM_MARK
+SAMPLE_ROWS = 200
+
+
+class _Stored(NamedTuple):
+    schema: Any
+    rows: int | None  # where the file states it
+    batches: Callable[[int, list[str] | None], Iterator[Any]]  # given a size and columns to aim at
+
+
+def _open(file: IO[bytes]) -> _Stored:
+    head = file.read(8)
+    file.seek(0)
+    if head.startswith(PARQUET_MARK):
+        parquet = require("pyarrow.parquet", "parquet").ParquetFile(
+            file, buffer_size=1 << 16, page_checksum_verification=True
+        )
+        return _Stored(
+            parquet.schema_arrow,
+            parquet.metadata.num_rows,
+            lambda size, names: parquet.iter_batches(size, columns=names, use_threads=False),
+        )
+    ipc = require("pyarrow.ipc", "parquet")
+    open_ipc = ipc.open_file if head == ARROW_FILE_MARK else ipc.open_stream
+
+    def batches(size: int, _: list[str] | None) -> Iterator[Any]:
+        file.seek(0)
+        reader = open_ipc(file)
+        is_file = head == ARROW_FILE_MARK
+        for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
+            batch.validate(full=True)  # Arrow's own loops trust the offsets
+            yield from (batch.slice(start, size) for start in range(0, len(batch), size))
+
+    return _Stored(open_ipc(file).schema, None, batches)
+
+
+def _is(values: Any, *kinds: str) -> bool:
+    """Whether an array's type passes any of PyArrow's tests, of which old releases lack some."""
+    from pyarrow import types
+
+    return any(getattr(types, f"is_{kind}", lambda _: False)(values.type) for kind in kinds)
+
+
+def _is_numeric(values: Any) -> bool:
+    return _is(values, "integer", "floating", "decimal", "boolean")
+
+
+def _is_list(values: Any) -> bool:
+    return _is(values, "list", "large_list", "fixed_size_list")
+
+
+def _arrays(names: list[str], columns: list[Any]) -> Iterator[tuple[str, Any]]:
+    """Unwrap tensors and categories, and name what lies in a struct by its path."""
+    for name, values in zip(names, columns):
+        if "uuid" not in str(values.type):
+            values = getattr(values, "storage", values)
+        if _is(values, "struct"):
+            yield from _arrays([f"{name}.{inner.name}" for inner in values.type], values.flatten())
+        else:
+            yield name, values.dictionary_decode() if _is(values, "dictionary") else values
+
+
+def _lengths(lists: Any) -> np.ndarray:
+    return lists.value_lengths().fill_null(0).to_numpy()
+
+
+def _unbatched(values: Any) -> Any:
+    """A model that is given one text at a time returns [[1, 2, 3]] for each."""
+    is_nested = _is_list(values) and _is_list(values.values)
+    return values.flatten() if is_nested and (_lengths(values) == 1).all() else values
+
+
+def _lists_as_text(name: str, texts: list[str]) -> bool:
+    """Unless it is named as a vector, a string such as "12 34" is more likely a code."""
+    return is_vector_name(name) or any(text.startswith(("[", "(", "{")) for text in texts)
+
+
+def _column(position: int, name: str, values: Any, **facts: bool) -> Column:
+    kind: Kind = "other"
+    if _is_list(values := _unbatched(values)):
+        kind = "list" if _is_numeric(values.values) else "other"
+        lengths = _lengths(values)
+        dim = lengths[np.argmax(lengths > 0)]
+        text = f"[{'0 ' * dim}]" if kind == "list" else str(values.type)
+        return Column(position, name, kind, [text], **facts)
+    values = values.cast("int8") if _is(values, "boolean") else values
+    texts = ["" if value is None else str(value) for value in values.to_pylist()]
+    if _is_numeric(values):
+        kind = "number"
+    elif not _is(values, "nested", "null"):
+        kind = "list" if kind_of(texts) == "list" and _lists_as_text(name, texts) else "text"
+    return Column(position, name, kind, texts, **facts)
+
+
+def _range_index(stored: _Stored) -> tuple[str, range] | None:
+    """pandas keeps an index of evenly spaced integers in its metadata, and writes no column."""
+    for index in (stored.schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict) and index["kind"] == "range":
+            values = range(index["start"], index["stop"], index["step"])
+            if index["name"] is not None or values != range(len(values)):
+                count = stored.rows or sum(map(len, stored.batches(BLOCK_BYTES, None)))
+                return (str(index["name"] or "index"), values) if len(values) == count else None
+    return None
+
+
+def _columns(stored: _Stored, first: Any) -> list[Column]:
+    marked = (stored.schema.pandas_metadata or {}).get("index_columns", [])
+    outer = set(first.schema.names)
+    return [
+        _column(position, name, values, is_marked_index=name in marked, is_nested=name not in outer)
+        for position, (name, values) in enumerate(_arrays(first.schema.names, first.columns))
+    ]
+
+
+class _Batch:
+    """Some rows of a table, whose faults are named by their rows in the whole."""
+
+    def __init__(self, name: str, batch: Any, first_row: int) -> None:
+        self._name, self._first_row = name, first_row
+        self.arrays = dict(_arrays(batch.schema.names, batch.columns))
+
+    def _error(self, row: int, cause: object) -> FormatError:
+        return FormatError(f"{self._name}, row {self._first_row + row}: {cause}")
+
+    def _filled(self, column: Column, values: Any, dim: int = 1) -> Any:
+        if values.null_count:
+            row = values.is_null().index(True).as_py() // dim
+            raise self._error(row, f"column {column} has a missing value")
+        return values
+
+    def _numbers(self, column: Column, values: Any, dim: int = 1) -> np.ndarray:
+        if not _is_numeric(self._filled(column, values, dim)):
+            raise FormatError(f"{self._name}: column {column} holds {values.type}, not numbers")
+        with np.errstate(over="ignore"):
+            return values.to_numpy(zero_copy_only=False).astype(np.float32, copy=False)
+
+    def _parsed(self, texts: list[str], dim: int) -> np.ndarray:
+        if sum(map(len, texts)) >= records.KERNEL_FROM_BYTES:
+            rows = records.FastParser(records.Layout("\t", records.LIST, dim)).parse_all(texts)
+            if rows is not None:
+                return rows
+        rows = np.empty((len(texts), dim), np.float32)
+        for row, text in enumerate(texts):
+            try:
+                values = fields.number_list(text)
+                fields.check_length(len(values), dim)
+            except fields.FieldError as error:
+                raise self._error(row, error) from None
+            rows[row] = values
+        return rows
+
+    def _lists(self, column: Column, dim: int) -> np.ndarray:
+        values = self._filled(column, _unbatched(self.arrays[str(column.name)]))
+        if not _is_list(values):
+            return self._parsed(values.to_pylist(), dim)
+        lengths = _lengths(values)
+        for row in np.flatnonzero(lengths != dim)[:1].tolist():
+            raise self._error(row, f"a list of {lengths[row]} values, where the first has {dim}")
+        return self._numbers(column, values.flatten(), dim).reshape(-1, dim)
+
+    def vectors(self, choice: Choice) -> np.ndarray:
+        if choice.is_list:
+            rows = self._lists(choice.vector[0], choice.dim)
+        else:
+            rows = np.stack([self._numbers(c, self.arrays[str(c.name)]) for c in choice.vector]).T
+        for row in np.flatnonzero(~np.isfinite(rows).all(axis=1))[:1].tolist():
+            raise self._error(row, "a value is NaN, infinite or too large for float32")
+        return rows
+
+    def ids(self, column: Column) -> np.ndarray:
+        values = self._filled(column, self.arrays[str(column.name)])
+        if _is(values, "integer", "floating", "boolean"):
+            return values.to_numpy(zero_copy_only=False)
+        return np.array([v if isinstance(v, bytes) else str(v) for v in values.to_pylist()], object)
+
+
+def _read(name: str, stored: _Stored, options: Options) -> Contents:
+    # Few rows of a wide table, since each value of the sample becomes a string.
+    size = max(32, min(SAMPLE_ROWS, 10_000 // max(1, len(stored.schema))))
+    first = next(filter(len, stored.batches(size, None)), None)
+    if first is None:
+        return no_rows()
+    columns = _columns(stored, first)
+    if len({column.name for column in columns}) < len(columns):
+        raise FormatError(f"{name}: two columns have the same name")
+    index = None
+    if counted := _range_index(stored):
+        index = Column(len(columns), counted[0], "number", list(map(str, counted[1][:size])), True)
+    choice = choose(name, [*columns, index] if index else columns, options)
+    if index in (*choice.vector, *choice.metadata):
+        raise FormatError(f"{name}: {index} is the table's index, which can only be the ids")
+    stored_id = None if choice.id is index else choice.id
+    wanted = [str(c.name) for c in chain(choice.vector, choice.metadata, filter(None, [stored_id]))]
+    size = max(BLOCK_BYTES // choice.dim, 1 if choice.is_list else 1024)
+    found = [np.array(counted[1])] if counted and choice.id is index else []
+    metadata: list[list[Any]] = [[] for _ in choice.metadata]
+    with Rows(choice.dim) as rows:
+        for part in stored.batches(size, list(dict.fromkeys(wanted))):
+            batch = _Batch(name, part, rows.count)
+            if stored_id:
+                found.append(batch.ids(stored_id))
+            rows.append(batch.vectors(choice))
+            for column, values in zip(choice.metadata, metadata):
+                values += batch.arrays[str(column.name)].to_pylist()
+            if stored.rows:
+                report("reading", rows.count, stored.rows)
+        if stored.rows not in (None, rows.count):
+            raise FormatError(f"{name} is damaged: it promises {stored.rows:,} rows")
+        ids = id_values.from_array(name, np.concatenate(found)) if found else None
+        return choice.contents(name, rows.finish(), ids, metadata)
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    with blaming(name, "a Parquet or Arrow file"):
+        try:
+            yield
+        except MemoryError as error:  # Arrow allocates whatever size a damaged file states
+            raise FormatError(f"{name} is damaged, or too large for memory: {error}") from error
+
+
+def read_arrow(name: str, file: IO[bytes], options: Options) -> Contents:
+    with _blaming(name):
+        return _read(name, _open(file), options)
+
+
+def read_id_column(name: str, file: IO[bytes], pick: Callable[[list[Column]], Column]) -> Any:
+    """Read only the ids of a table, from the column that `pick` chooses."""
+    with _blaming(name):
+        stored = _open(file)
+        first = next(filter(len, stored.batches(SAMPLE_ROWS, None)), None)
+        if first is None:
+            return np.empty(0, np.int64)
+        column, found, count = pick(_columns(stored, first)), [], 0
+        for part in stored.batches(BLOCK_BYTES, [str(column.name)]):
+            found.append(_Batch(name, part, count).ids(column))
+            count += len(part)
+        return id_values.from_array(name, np.concatenate(found))

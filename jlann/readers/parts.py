@@ -1,0 +1,120 @@
+"""Reads several files, or a folder of them, as one table."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jlann import checks
+from jlann.errors import FormatError
+from jlann.readers import id_values
+from jlann.readers.reading import Contents, Options, Rows, format_suffix, listed, no_rows, shown
+
+_COLUMNAR = {".parquet", ".arrow", ".feather"}
+
+
+def _in_natural_order(path: Path) -> list[Any]:
+    """Sorts part.2 before part.10."""
+    return [int(s) if at % 2 else s for at, s in enumerate(re.split(r"([0-9]+)", str(path)))]
+
+
+def parts_of(folder: str | os.PathLike[str]) -> list[str]:
+    """A folder's files at any depth, without the hidden ones and markers such as _SUCCESS."""
+    folder = Path(folder)
+    if (folder / "_delta_log").exists():
+        raise FormatError(f"{folder} is a Delta table, which keeps deleted rows; export it first")
+    paths = [
+        path
+        for path in sorted(folder.rglob("*"), key=_in_natural_order)
+        if not any(part.startswith((".", "_")) for part in path.relative_to(folder).parts)
+        and not path.is_dir()
+    ]
+    suffixes = set(map(format_suffix, paths))
+    wanted = suffixes & _COLUMNAR or suffixes
+    if len(wanted) != 1:
+        held = f"files of several kinds ({listed(sorted(wanted))})" if paths else "no files"
+        raise FormatError(f"{folder} holds {held}; name the files to read")
+    if others := [path.name for path in paths if format_suffix(path) not in wanted]:
+        warnings.warn(f"{folder}: left out {listed(others)}, as not of the table", stacklevel=2)
+    return [str(path) for path in paths if format_suffix(path) in wanted]
+
+
+def _joined_ids(parts: dict[str, Contents], options: Options) -> np.ndarray | None:
+    having = {path: part for path, part in parts.items() if part.ids is not None}
+    lacking = [path for path in parts if path not in having]
+    if not having or options.ids == "elsewhere":
+        return None
+    groups: list[Any] = [part.ids for part in having.values()]
+    if any(group.dtype == object for group in groups):
+        groups = [id_values.strings(list(map(str, group.tolist()))) for group in groups]
+    ids = np.concatenate(groups)
+    repeat = id_values.a_repeat(ids)
+    are_row_numbers = all(part.names and part.names.ids_count_rows for part in having.values())
+    if are_row_numbers and (lacking or repeat is not None):
+        return None  # each part numbers its own rows
+    if lacking:
+        raise FormatError(f"{next(iter(having))} has ids, but {lacking[0]} has none")
+    names = next(iter(having.values())).names
+    is_guess = options.id_column is None and not options.like and names and names.id != "id"
+    if repeat is not None and is_guess and options.ids == "distinct":
+        holders = [path for path, part in having.items() if repeat in np.asarray(part.ids).tolist()]
+        raise FormatError(
+            f"the id {shown(repeat)} is in each of {listed(holders)}; "
+            "name the ids' column with --id-column, or give --no-id-column"
+        )
+    return ids
+
+
+def read_parts(
+    paths: Sequence[str], options: Options, read: Callable[[str, Options], Contents]
+) -> Contents:
+    """Join files end to end. The first with rows sets the columns, which the rest must match."""
+    if len(paths) == 1:
+        return read(paths[0], options)
+    if len(set(paths)) < len(paths):
+        raise ValueError("the same file is named twice")
+    parts: dict[str, Contents] = {}
+    like, rows, sparse = options.like, None, []
+    with ExitStack() as closing:
+        for path in paths:
+            part = read(path, options._replace(like=like))
+            count, dim = part.vectors.shape
+            if not count:
+                continue
+            if rows is None:
+                rows = closing.enter_context(Rows(dim))
+                like = like or (part.names if part.names and part.names.vector else None)
+            elif dim != rows.dim or checks.is_sparse(part.vectors) != bool(sparse):
+                first = next(iter(parts))
+                if dim == rows.dim:
+                    raise FormatError(f"of {first} and {path}, only one is sparse")
+                raise FormatError(f"{path} has width {dim}, but {first} has width {rows.dim}")
+            if checks.is_sparse(part.vectors):
+                sparse.append(part.vectors)
+            else:
+                for start, chunk in checks.chunks(part.vectors, sparse=False):
+                    rows.append(checks.as_floats(chunk, path, start))
+            parts[path] = part._replace(vectors=range(count))  # only its length is needed now
+        if rows is None:
+            return no_rows()
+        vectors = _stacked(sparse) if sparse else rows.finish()
+    keys = dict.fromkeys(key for part in parts.values() for key in part.metadata)
+    metadata = {
+        key: [v for p in parts.values() for v in p.metadata.get(key) or [None] * len(p.vectors)]
+        for key in keys
+    }
+    ids, names = _joined_ids(parts, options), next(iter(parts.values())).names
+    if names and names.ids_count_rows and ids is None:
+        names = names._replace(summary=names.summary.rpartition(", and ")[0] + ", and no ids")
+    return Contents(vectors, ids, names, metadata)
+
+
+def _stacked(matrices: list[Any]) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.vstack(matrices, format="csr")

@@ -1,0 +1,231 @@
+"""Reads JSON as a table: JSON Lines, an array of records, or a service's reply."""
+
+import json
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from jlann.errors import FormatError
+from jlann.readers import fields, id_values
+from jlann.readers.choosing import Choice, choose
+from jlann.readers.columns import Column, kind_of
+from jlann.readers.fields import FieldError
+from jlann.readers.reading import Contents, Options, Rows, no_rows, shown
+from jlann.readers.source import Source, Text
+from jlann.readers.text import records
+from jlann.readers.text.json_records import BARE, Document, NestedKey, Record, load_line, records_in
+from jlann.readers.text.records import LIST, FastParser, Layout
+from jlann.readers.text.sniffing import FEWEST_RECORDS, SAMPLE_FIELDS, SAMPLE_RECORDS
+
+_STARTS = re.compile(rb'\s*(\{\s*"|\[\s*[-0-9.eE+]+\s*[],])')
+_CUT_OUT = "\0"  # stands in for a list that the kernel reads
+
+Numbered = tuple[int, Record]  # a record, after the line that its JSON value starts on
+
+
+def is_json_lines(text: Text) -> bool:
+    line = next(filter(str.strip, text.peek()), "").rstrip()
+    return bool(_STARTS.match(text.block)) and (line.endswith(("]", "}")) or "{" in line[:1])
+
+
+def _records(name: str, values: Iterable[tuple[int, Any]], loaded: bool) -> Iterator[Numbered]:
+    """The records in numbered JSON values, or in numbered lines if these are not yet `loaded`."""
+    for line, value in values:
+        try:
+            if loaded or value.strip():
+                found = records_in(value if loaded else load_line(value.rstrip()))
+                yield from ((line, record) for record in found)
+        except FieldError as error:
+            raise FormatError(f"{name}, line {line}: {error}") from None
+
+
+def _sample(found: Iterator[Numbered]) -> list[Numbered]:
+    first, size = [], 0
+    for line, record in found:
+        first.append((line, record))
+        size += sum(len(value) if type(value) is list else 1 for value in record.values())
+        if len(first) >= (FEWEST_RECORDS if size > SAMPLE_FIELDS else SAMPLE_RECORDS):
+            break
+    return first
+
+
+def _column(position: int, name: str, values: list[Any]) -> Column:
+    lists = [value for value in values if type(value) is list and value]
+    texts = ["" if value is None else str(value) for value in values if type(value) is not list]
+    kind = kind_of(texts)
+    if lists and 2 * len(lists) >= sum(value is not None for value in values):
+        numeric = [value for value in lists if fields.is_number(str(value[0]))]
+        kind = "list" if numeric else "other"
+        texts = [f"[{'0 ' * len(numeric[0])}]" if numeric else json.dumps(lists[0])]
+    elif any(isinstance(value, dict | bool) for value in values):
+        kind = "other"
+    elif kind == "number" and all(isinstance(value, str) and value.isdigit() for value in values):
+        kind = "text"
+    return Column(position, str(name), kind, texts, is_nested=isinstance(name, NestedKey))
+
+
+def _columns(name: str, first: list[Numbered]) -> list[Column]:
+    keys = dict.fromkeys(key for _, record in first for key in record)
+    if not keys:
+        raise FormatError(f"{name}, line {first[0][0] if first else 1}: found no vectors")
+    return [
+        _column(position, key, [record.get(key) for _, record in first])
+        for position, key in enumerate(keys)
+    ]
+
+
+def _field(record: Record, name: str) -> Any:
+    if record.get(name) is None:
+        failure = record.get("error.message") or record.get("response.body.error.message")
+        cause = f"{shown(name)} is {'null' if name in record else 'missing'}"
+        raise FieldError(f"{cause}; the request failed with {shown(failure)}" if failure else cause)
+    return record[name]
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, int | float):
+        return fields.check_range(value, value)
+    if isinstance(value, str) and "," not in value:
+        return fields.number(value)
+    raise FieldError(f"{shown(json.dumps(value))} is not a number")
+
+
+def _floats(values: list[Any]) -> np.ndarray | None:
+    """The values as float32, or None unless all are plain finite numbers."""
+    try:
+        row = np.frombuffer(array("f", values), np.float32)
+    except (TypeError, OverflowError):
+        return None
+    return row if np.isfinite(row).all() else None
+
+
+class _Table:
+    """Gathers the chosen columns of records."""
+
+    def __init__(self, name: str, first: list[Numbered], options: Options) -> None:
+        columns = _columns(name, first)
+        if [column.name for column in columns] == [BARE]:
+            options = options._replace(like=None)  # bare lists have no names to compare
+        self._name = name
+        self.choice: Choice = choose(f"{name}, line {first[0][0]}", columns, options)
+        self._keys = [str(column.name) for column in self.choice.vector]
+        self._id_key = self.choice.id.name if self.choice.id else None
+        is_open = options.columns is None and not self.choice.is_list
+        self._known = {column.name for column in columns} if is_open else None
+        self._ids: list[str | int] = []
+        self._metadata: list[list[Any]] = [[] for _ in self.choice.metadata]
+
+    def _id(self, record: Record, key: str) -> str | int:
+        id_ = _field(record, key)
+        if type(id_) is float and id_.is_integer() and abs(id_) < 2**53:
+            id_ = int(id_)
+        if type(id_) not in (str, int) or id_ == "":
+            raise FieldError(f"the id {shown(json.dumps(id_))} is not a whole number or a name")
+        return id_
+
+    def _vector(self, record: Record) -> Any:
+        if self.choice.is_list:
+            values = _field(record, self._keys[0])
+            values = fields.number_list(values) if isinstance(values, str) else values
+            if not isinstance(values, list):
+                raise FieldError(f"{shown(self._keys[0])} is not a list")
+            fields.check_length(len(values), self.choice.dim)
+        else:
+            for key in record.keys() - self._known if self._known else ():
+                if type(record[key]) in (int, float) and not isinstance(key, NestedKey):
+                    raise FieldError(f"{shown(key)} is a number that the first lines lack")
+            values = [_field(record, key) for key in self._keys]
+        row = _floats(values)
+        return list(map(_number, values)) if row is None else row
+
+    def take(self, found: Iterable[Numbered], rows: Rows) -> None:
+        for line, record in found:
+            try:
+                rows.append(self._vector(record))
+                if self._id_key is not None:
+                    self._ids.append(self._id(record, self._id_key))
+            except FieldError as error:
+                raise FormatError(f"{self._name}, line {line}: {error}") from None
+            for column, values in zip(self.choice.metadata, self._metadata):
+                values.append(record.get(str(column.name)))
+
+    def _plain_lists(self, lines: list[str], fast: FastParser) -> tuple[Any, list[Any]]:
+        """Hand the lists to the kernel, and only what surrounds them to the JSON parser."""
+        find_opening = re.compile(re.escape(json.dumps(self._keys[0])) + r"\s*:\s*\[|^\[").search
+        lists, rests = [], []
+        for line in lines:
+            opening = find_opening(line)
+            start = opening.end() - 1 if opening else 0
+            end = line.find("]", start) + 1
+            lists.append(line[start:end])
+            rest = f'{line[:start]}"\\u0000"{line[end:]}'
+            rests.append(rest if start else f'{{"{BARE}":{rest}}}')
+        loaded = json.loads(f"[{','.join(rests)}]")
+        is_cut_out = set(map(itemgetter(self._keys[0]), loaded)) == {_CUT_OUT}
+        has_commas = "".join(lists).count(",") == len(lines) * (self.choice.dim - 1)
+        return fast.parse_all(lists) if is_cut_out and has_commas else None, loaded
+
+    def _plain_values(self, lines: list[str]) -> tuple[Any, list[Any]]:
+        loaded = json.loads(f"[{','.join(lines)}]")
+        values = list(map(itemgetter(*self._keys), loaded))
+        if self.choice.is_list or self.choice.dim > 1:
+            if set(map(len, values)) != {self.choice.dim}:
+                raise ValueError
+            values = list(chain.from_iterable(values))
+        has_new_keys = self._known is not None and not self._known.issuperset(chain(*loaded))
+        return None if has_new_keys else _floats(values), loaded
+
+    def take_plain(self, lines: list[str], fast: FastParser | None, rows: Rows) -> bool:
+        """Take all the lines at once, or none if any is more than one flat record."""
+        try:
+            block, loaded = self._plain_lists(lines, fast) if fast else self._plain_values(lines)
+            ids = [] if self._id_key is None else list(map(itemgetter(self._id_key), loaded))
+            metadata = [[row[c.name] for row in loaded] for c in self.choice.metadata]
+        except (ValueError, TypeError, LookupError, RecursionError):
+            return False
+        are_ids = set(map(type, ids)) <= {str, int} and "" not in ids
+        if block is None or len(loaded) != len(lines) or not are_ids:
+            return False
+        rows.append(block)
+        self._ids += ids
+        for values, more in zip(self._metadata, metadata):
+            values += more
+        return True
+
+    def contents(self, vectors: np.ndarray, text: Text | None = None) -> Contents:
+        ids = None
+        if self._id_key is not None:
+            names = list(map(str, self._ids))
+            names = id_values.mended_in(text, names) if text else names
+            # JSON marks its strings, so "7" stays one.
+            has_strings = str in map(type, self._ids)
+            ids = id_values.strings(names) if has_strings else id_values.typed(names)
+        return self.choice.contents(self._name, vectors, ids, self._metadata)
+
+
+def read_json_lines(text: Text, options: Options) -> Contents:
+    first = _sample(_records(text.name, enumerate(text.peek(), text.line + 1), loaded=False))
+    table = _Table(text.name, first, options)
+    is_large = table.choice.is_list and len(text.block) >= records.KERNEL_FROM_BYTES
+    fast = FastParser(Layout("\t", LIST, table.choice.dim)) if is_large else None
+    with Rows(table.choice.dim) as rows:
+        while text.refill():
+            first_line, lines = text.line + 1, text.rest_of_block()
+            if not table.take_plain(list(filter(str.strip, lines)), fast, rows):
+                table.take(_records(text.name, enumerate(lines, first_line), loaded=False), rows)
+        return table.contents(rows.finish(), text)
+
+
+def read_json_document(source: Source, options: Options) -> Contents:
+    found = _records(source.name, Document(source, options.encoding), loaded=True)
+    if not (first := _sample(found)):
+        return no_rows()
+    table = _Table(source.name, first, options)
+    with Rows(table.choice.dim) as rows:
+        table.take(chain(first, found), rows)
+        return table.contents(rows.finish())
