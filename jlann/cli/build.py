@@ -6,6 +6,7 @@ import click
 
 import jlann
 from jlann.cli import shards, store
+from jlann.cli.column_names import announce, remember, remembered
 from jlann.cli.common import Reader, note, progress_bars, reader_options, with_options
 from jlann.cli.id_arguments import as_held_by, gather, ids_option, naming_unknown_ids
 from jlann.cli.options import (
@@ -18,6 +19,7 @@ from jlann.cli.options import (
 
 if TYPE_CHECKING:
     from jlann.index import Index
+    from jlann.readers.reading import ColumnNames, Contents
 
 adding_options = with_options(
     ids_option,
@@ -37,31 +39,46 @@ def _count(number: int) -> str:
     return "1 vector" if number == 1 else f"{number:,} vectors"
 
 
-def _read_with_ids(read: Reader, path: str, ids_path: str | None) -> tuple[Any, Any]:
+def _label(paths: tuple[str, ...]) -> str:
+    return paths[0] if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"
+
+
+def _read_ids(read: Reader, path: str, count: int | None) -> Any:
     from jlann.readers.id_files import read_ids
 
-    vectors, ids = read(path)
-    if ids_path is not None:
-        ids = read_ids(ids_path)
-        if len(ids) != vectors.shape[0]:
-            raise ValueError(
-                f"{ids_path} holds {len(ids):,} ids, but {path} holds {_count(vectors.shape[0])}"
-            )
-    return vectors, ids
+    options = read.options
+    usual = options.like.id if options.like else None
+    return read_ids(path, count=count, column=options.id_column or None, usual_column=usual)
 
 
-def _read_sample(read: Reader, path: str, sample_path: str | None) -> Any:
+def _read(read: Reader, paths: tuple[str, ...], ids_path: str | None, replace: bool) -> "Contents":
+    if ids_path is None:
+        return read.but(ids="repeating" if replace else "distinct").contents(*paths)
+    contents = read.but(ids="elsewhere").contents(*paths)
+    count = contents.vectors.shape[0]
+    ids = _read_ids(read, ids_path, count)
+    if len(ids) != count:
+        raise ValueError(
+            f"{ids_path} holds {len(ids):,} ids, but {_label(paths)} holds {_count(count)}"
+        )
+    return contents._replace(ids=ids)
+
+
+def _read_sample(
+    read: Reader, path: str, sample_path: str | None, like: "ColumnNames | None"
+) -> Any:
     """The reader's options apply to the queries only if they are in the vectors' format."""
-    from jlann.readers.vectors import format_suffix
+    from jlann.readers import reading, vectors
 
     if sample_path is None:
         return None
-    is_alike = format_suffix(path) == format_suffix(sample_path)
-    return (read if is_alike else jlann.read_vectors)(sample_path)[0]
+    if reading.format_suffix(path) != reading.format_suffix(sample_path):
+        read = vectors.Reader()
+    return read.but(ids="elsewhere", like=like, is_strict=False)(sample_path)[0]
 
 
 def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **options: Any) -> None:
-    if sample is not None and sample.shape[1] != vectors.shape[1]:
+    if sample is not None and vectors.shape[0] and sample.shape[1] != vectors.shape[1]:
         raise ValueError(
             f"the --calibrate queries have width {sample.shape[1]}, "
             f"but the vectors have width {vectors.shape[1]}"
@@ -110,11 +127,13 @@ def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **optio
     help="How to keep the originals for re-ranking.",
 )
 @seed_option
+@click.option("--join", is_flag=True, help="Put several files into one index file, not shards.")
 @shards.scheduler_option
 @adding_options
 def build(
     paths: tuple[str, ...],
     output: str,
+    join: bool,
     scheduler: str | None,
     metric: str | None,
     originals: str,
@@ -125,35 +144,41 @@ def build(
     read: Reader,
     **settings: Any,
 ) -> None:
-    """Build an index from a file of vectors ("-" for standard input).
+    """Build an index from a file of vectors, a folder of parts, or "-" for standard input.
 
-    With several files, --scheduler or -o FOLDER/, it builds a folder of shards.
+    With --scheduler, -o FOLDER/, or several files and no --join, it builds a folder of shards.
     """
     from jlann.readers.binary.hdf5 import read_metric
-    from jlann.readers.id_files import read_ids
 
     path = paths[0]
     store.check_output(output, *paths, ids_path, sample_path)
     metric = metric or read_metric(path) or "l2"
     settings |= {"metric": metric, "store": None if originals == "none" else originals}
+    wants_folder = scheduler is not None or shards.names_folder(output)
+    if join and wants_folder:
+        raise click.UsageError("--join makes one index file, so it takes no folder or --scheduler")
     index: Any
-    if len(paths) > 1 or scheduler is not None or shards.names_folder(output):
+    if wants_folder or (len(paths) > 1 and not join):
         if replace:
             raise click.UsageError("--replace does not apply to a folder of shards")
         with progress_bars():
-            ids = None if ids_path is None else read_ids(ids_path)
-            sample = _read_sample(read, path, sample_path)
-            index = shards.build_folder(paths, output, scheduler, ids, settings, read, threads)
+            ids = None if ids_path is None else _read_ids(read, ids_path, None)
+            sample = _read_sample(read, path, sample_path, None)
+            index, names = shards.build_folder(
+                paths, output, scheduler, ids, settings, read, threads
+            )
             if sample is not None:
                 index.calibrate(sample)
         layout = f", shards {index.info()['shards']:,}"
     else:
         index, layout = jlann.Index(**settings), ""
         with store.writing(output), progress_bars():
-            vectors, ids = _read_with_ids(read, path, ids_path)
-            sample = _read_sample(read, path, sample_path)
-            _add(index, path, vectors, ids, sample, replace=replace, threads=threads)
+            vectors, ids, names, _ = _read(read, paths, ids_path, replace)
+            sample = _read_sample(read, path, sample_path, names)
+            _add(index, _label(paths), vectors, ids, sample, replace=replace, threads=threads)
+            remember(index, names)
             index.save(output)
+    announce(names)
     note(
         f"Built {output}: {_count(len(index))} of width {index.dim or 0:,}, metric {metric}{layout}"
     )
@@ -161,23 +186,27 @@ def build(
 
 @click.command()
 @store.index_argument
-@click.argument("path", metavar="VECTORS")
+@click.argument("paths", metavar="VECTORS...", nargs=-1, required=True)
 @adding_options
 def add(
     index_path: str,
-    path: str,
+    paths: tuple[str, ...],
     ids_path: str | None,
     sample_path: str | None,
     read: Reader,
     **options: Any,
 ) -> None:
-    """Add a file of vectors to an index: all of them, or none."""
+    """Add files of vectors to an index: all of them, or none."""
+    # Read before taking the lock, since a pipe may be slow.
+    read = read.but(like=remembered(store.open_index(index_path, verify=False)))
     with progress_bars():
-        vectors, ids = _read_with_ids(read, path, ids_path)
-        sample = _read_sample(read, path, sample_path)
+        vectors, ids, names, _ = _read(read, paths, ids_path, options["replace"])
+        sample = _read_sample(read, paths[0], sample_path, read.options.like or names)
         with store.updating(index_path) as index:
-            ids = None if ids is None else as_held_by(index, ids.tolist())
-            _add(index, path, vectors, ids, sample, **options)
+            held = None if ids is None else as_held_by(index, ids.tolist())
+            _add(index, _label(paths), vectors, held, sample, **options)
+            remember(index, names)
+    announce(names)
     note(f"Added {_count(vectors.shape[0])} to {index_path}, which now holds {len(index):,}")
 
 

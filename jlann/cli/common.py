@@ -5,14 +5,17 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
 from jlann.progress import watching
 
+if TYPE_CHECKING:
+    from jlann.readers import vectors
+
 Command = Callable[..., None]
-Reader = Callable[[str], tuple[Any, Any]]
+Reader: TypeAlias = "vectors.Reader"
 
 # Controls, line separators, marks that reorder text, and the halves of surrogate pairs.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -109,19 +112,13 @@ def reader_options(command: Command) -> Command:
         encoding: str | None,
         **others: Any,
     ) -> None:
-        from jlann.readers.vectors import read_vectors
+        from jlann.readers import reading, vectors
 
         if no_id_column and id_column is not None:
             raise click.UsageError("give --id-column or --no-id-column, not both")
-        read = functools.partial(
-            read_vectors,
-            id_column=False if no_id_column else id_column,
-            columns=columns,
-            header=header,
-            array=array,
-            encoding=encoding,
-        )
-        command(read=read, **others)
+        ids = False if no_id_column else id_column
+        options = reading.Options(ids, columns, header, array, encoding)  # type: ignore[arg-type]
+        command(read=vectors.Reader(options), **others)
 
     return with_options(
         click.option(
@@ -136,6 +133,8 @@ def reader_options(command: Command) -> Command:
             default=None,
             help="Whether text starts with a header.  [default: guessed]",
         ),
-        click.option("--array", metavar="NAME", help="The array to read in an .npz or HDF5 file."),
+        click.option(
+            "--array", metavar="NAME", help="The array in an .npz, HDF5 or safetensors file."
+        ),
         click.option("--encoding", metavar="NAME", help="Text encoding.  [default: guessed]"),
     )(run)

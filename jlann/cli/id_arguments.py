@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jlann.cli.column_names import remembered
+
 if TYPE_CHECKING:
     from jlann.index import Index
 
 ids_option = click.option(
-    "--ids", "ids_path", metavar="FILE", help="A file of ids: one on each line, or a .npy array."
+    "--ids",
+    "ids_path",
+    metavar="FILE",
+    help="A file of ids: one on each line, a .npy array or a table.",
 )
 
 
@@ -44,4 +49,6 @@ def gather(index: "Index", typed: Iterable[str], path: str | None = None) -> lis
 
     if index.info()["id_type"] == "int":
         typed = [part for argument in typed for part in argument.split(",")]
-    return as_held_by(index, [*typed, *(read_ids(path).tolist() if path else [])])
+    names = remembered(index)
+    listed = read_ids(path, usual_column=names.id if names else None).tolist() if path else []
+    return as_held_by(index, [*typed, *listed])

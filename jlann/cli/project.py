@@ -6,6 +6,7 @@ from typing import IO, Any
 import click
 
 import jlann
+from jlann.cli.column_names import announce
 from jlann.cli.common import Reader, note, progress_bars, reader_options
 from jlann.cli.options import output_option, projection_option, seed_option
 from jlann.cli.store import check_output
@@ -53,7 +54,7 @@ def project(
         raise click.UsageError("give one of --eps and --n-components")
     check_output(output, path)
     with progress_bars(), replacing(output) as file:
-        vectors, _ = read(path)
+        vectors, _, names, _ = read.but(ids="elsewhere").contents(path)
         count, dim = vectors.shape
         width = jlann.min_dim(count, eps) if eps is not None else int(n_components or 0)
         if eps is not None and width >= dim:
@@ -65,4 +66,5 @@ def project(
             width, projection = dim, "orthogonal"
         chosen = jlann.Projection(dim, width, kind=projection, seed=seed)
         _write_projected(file, path, vectors, chosen, width)
+    announce(names)
     note(f"Wrote {output}: {count:,} rows, from {dim:,} dimensions to {width:,}")

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from jlann.cli import shards, store
+from jlann.cli.column_names import announce, remembered
 from jlann.cli.common import (
     Command,
     Reader,
@@ -83,8 +84,10 @@ def searching(command: Command) -> Command:
 def search(index: Any, path: str, options: dict[str, Any], format_: str, read: Reader) -> None:
     """Find the neighbours of each vector in a file ("-" for standard input)."""
     with progress_bars():
-        queries, names = read(path)
+        read = read.but(ids="repeating", like=remembered(index), is_strict=False)
+        queries, names, columns, _ = read.contents(path)
         found = index.search(queries, **options)
+    announce(columns)
     print_neighbors(format_, range(queries.shape[0]) if names is None else names.tolist(), *found)
 
 
@@ -99,7 +102,9 @@ def check(index: Any, path: str, options: dict[str, Any], format_: str, read: Re
     Exits with 1 if the whole 95% interval lies below the target: --recall, 1 - --delta, or 0.95.
     """
     with progress_bars():
-        result = index.evaluate(read(path)[0], **options)
+        queries = read.but(ids="elsewhere", like=remembered(index), is_strict=False).contents(path)
+        result = index.evaluate(queries.vectors, **options)
+    announce(queries.names)
     target = options["recall"] or (0.95 if options["delta"] is None else 1 - options["delta"])
     facts = result._asdict() | {"target": target}
     if format_ == "json":

@@ -13,6 +13,7 @@ from jlann.errors import require
 if TYPE_CHECKING:
     from jlann.index import Index
     from jlann.integrations.dask import ShardedIndex
+    from jlann.readers.reading import ColumnNames
 
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers take the shards."
@@ -61,9 +62,9 @@ def build_folder(
     settings: dict[str, Any],
     read: Reader,
     threads: int | None,
-) -> "ShardedIndex":
+) -> "tuple[ShardedIndex, ColumnNames | None]":
     from jlann.integrations.dask import ShardedIndex, building
 
     client = _connect(scheduler)
-    building.build(paths, Path(output).absolute(), client, ids, settings, read, threads)
-    return ShardedIndex(output, client)
+    names = building.build(paths, Path(output).absolute(), client, ids, settings, read, threads)
+    return ShardedIndex(output, client), names

@@ -258,7 +258,7 @@ def test_a_failure_leaves_the_earlier_output(built, vectors, tmp_path, monkeypat
         ("search i.jlann q.npy --rerank 20 --no-rerank", 2, "not both"),
         ("search i.jlann q.npy -k 0", 2, "-k"),
         ("similar i.jlann 999", 1, "the index has no id 999"),
-        ("build i.jlann -o x", 1, "named as an index"),
+        ("build i.jlann -o x", 1, "is an index"),
         ("remove i.jlann", 2, "name the ids"),
         ("info .", 1, "."),
         ("project v.npy -o x", 2, "one of --eps"),

@@ -3,10 +3,11 @@
 import hashlib
 import json
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.integrations.dask import recall
 from jlann.integrations.dask.cluster import compute, task, threads_for_each
-from jlann.integrations.dask.inputs import Piece, Reader, cut, load_piece
+from jlann.integrations.dask.inputs import Piece, cut, load_piece
 from jlann.integrations.dask.manifest import (
     MANIFEST,
     Manifest,
@@ -30,6 +31,8 @@ from jlann.integrations.dask.shards import (
     save_shard,
     stamp,
 )
+from jlann.readers.reading import ColumnNames
+from jlann.readers.vectors import Reader
 from jlann.storage.container import VERSION
 from jlann.storage.lock import locked
 
@@ -112,14 +115,16 @@ def build(
     client: Any,
     ids: Any,
     options: dict[str, Any],
-    read: Reader,
+    read: Callable[..., Any],
     threads: int | None = None,
-) -> None:
+) -> ColumnNames | None:
+    """Build the folder, and tell which columns were read if the input is tables."""
     checked = jlann.Index(**options).info()
     settings = {name: checked[name] for name in _SETTINGS}
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, but shards need a folder")
-    pieces = cut(vectors, ids, read, client)
+    reader = Reader() if read is jlann.read_vectors else cast(Reader, read)
+    pieces, columns = cut(vectors, ids, reader, client)
     counts = [piece.count for piece in pieces]
     if checked["eps"] is not None:
         # One projection, sized for the whole, makes the shards' reduced distances comparable.
@@ -147,6 +152,7 @@ def build(
         facts = _facts_of_whole([facts for _, facts in results]) | {"eps": checked["eps"]}
         write_manifest(folder, Manifest(names, facts, None))
         remove_other_shards(folder, names)
+    return columns
 
 
 def _same(*, queries: Matrix) -> Matrix:

@@ -1,11 +1,11 @@
 """Cuts a Dask array or a list of files into pieces, one for each shard, without loading any."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from jlann.checks import Matrix
 from jlann.errors import require
 from jlann.integrations.dask.cluster import compute, task
 from jlann.integrations.dask.distinct_ids import check_distinct, checked_ids
+from jlann.readers.reading import ColumnNames
+from jlann.readers.vectors import Reader
 
-Reader = Callable[[str], tuple[Matrix, Any]]
 FILE_SHARD_ROWS = 4_000_000  # a longer file is split evenly
 
 
@@ -40,9 +41,16 @@ def _read_rows(read: Reader, path: str, start: int, stop: int, total: int) -> tu
     return vectors[start:stop], None if ids is None else ids[start:stop]
 
 
-def _survey(*, read: Reader, path: str) -> tuple[int, int, bool]:
-    vectors, ids = read(path)
-    return vectors.shape[0], vectors.shape[1], ids is not None
+class _Survey(NamedTuple):
+    rows: int
+    width: int
+    has_ids: bool
+    columns: ColumnNames | None
+
+
+def _survey(*, read: Reader, path: str) -> _Survey:
+    vectors, ids, columns, _ = read.contents(path)
+    return _Survey(vectors.shape[0], vectors.shape[1], ids is not None, columns)
 
 
 def _row_count(block: Matrix) -> int:
@@ -67,24 +75,36 @@ def _paths(vectors: Any) -> list[str]:
     )
 
 
+def _survey_all(paths: list[str], read: Reader, client: Any) -> list[tuple[str, Reader, _Survey]]:
+    """The files that have rows, each with its reader. The first sets the columns of the rest."""
+    for at, path in enumerate(paths):
+        (first,) = compute(client, [task(_survey, read=read, path=path)], "Reading")
+        if first.rows:
+            alike = read.but(like=first.columns)
+            rest = paths[at + 1 :]
+            surveys = compute(client, [task(_survey, read=alike, path=p) for p in rest], "Reading")
+            return [(path, read, first), *((p, alike, s) for p, s in zip(rest, surveys) if s.rows)]
+    raise ValueError("there are no vectors to build shards from")
+
+
 def _cut_files(
     paths: list[str], read: Reader, client: Any, needs_ids: bool
-) -> tuple[list[Piece], bool]:
-    """The files' pieces, and whether they have ids of their own."""
-    surveys = compute(client, [task(_survey, read=read, path=path) for path in paths], "Reading")
+) -> tuple[list[Piece], _Survey]:
+    """The files' pieces, and what the first file holds."""
+    surveys = _survey_all(paths, read if needs_ids else read.but(ids="elsewhere"), client)
+    first_path, _, first = surveys[0]
     pieces = []
-    for path, (rows, width, has_ids) in zip(paths, surveys):
-        _, first_width, first_has_ids = surveys[0]
-        if width != first_width:
-            raise ValueError(f"{path} has width {width}, but {paths[0]} has width {first_width}")
-        if needs_ids and has_ids != first_has_ids:
-            having, lacking = (path, paths[0]) if has_ids else (paths[0], path)
+    for path, read, (rows, width, has_ids, _) in surveys:
+        if width != first.width:
+            raise ValueError(f"{path} has width {width}, but {first_path} has width {first.width}")
+        if needs_ids and has_ids != first.has_ids:
+            having, lacking = (path, first_path) if has_ids else (first_path, path)
             raise ValueError(f"{having} has ids, but {lacking} has none")
         parts = max(1, -(-rows // FILE_SHARD_ROWS))
         for start, stop in pairwise(rows * part // parts for part in range(parts + 1)):
             source = partial(_read_rows, read, path, start, stop, rows)
             pieces.append(Piece(path, start, stop - start, source))
-    return pieces, any(has_ids for _, _, has_ids in surveys)
+    return pieces, first
 
 
 def _cut_array(array: Any, client: Any) -> list[Piece]:
@@ -110,12 +130,15 @@ def _cut_ids(ids: Any, counts: list[int]) -> list[Any]:
     return [ids[start:stop] for start, stop in pairwise(accumulate(counts, initial=0))]
 
 
-def cut(vectors: Any, ids: Any, read: Reader, client: Any) -> list[Piece]:
-    """Pieces that are not empty, and whose ids are known to be distinct."""
+def cut(
+    vectors: Any, ids: Any, read: Reader, client: Any
+) -> tuple[list[Piece], ColumnNames | None]:
+    """Pieces that are not empty and whose ids are distinct, and the columns they come from."""
     if isinstance(vectors, require("dask.array", "dask").Array):
-        pieces, has_own_ids = _cut_array(vectors, client), False
+        pieces, has_own_ids, columns = _cut_array(vectors, client), False, None
     else:
-        pieces, has_own_ids = _cut_files(_paths(vectors), read, client, ids is None)
+        pieces, first = _cut_files(_paths(vectors), read, client, ids is None)
+        has_own_ids, columns = first.has_ids, first.columns
     pieces = [piece for piece in pieces if piece.count]
     if not pieces:
         raise ValueError("there are no vectors to build shards from")
@@ -126,8 +149,8 @@ def cut(vectors: Any, ids: Any, read: Reader, client: Any) -> list[Piece]:
     if ids is None and has_own_ids:
         own_ids = [task(_own_ids, piece.source) for piece in pieces]
         check_distinct(own_ids, names, sum(counts), client)
-        return pieces
+        return pieces, columns
     groups = _cut_ids(range(sum(counts)) if ids is None else ids, counts)
     if not isinstance(groups[0], range):
         check_distinct(groups, names, sum(counts), client)
-    return [replace(piece, ids=group) for piece, group in zip(pieces, groups)]
+    return [replace(piece, ids=group) for piece, group in zip(pieces, groups)], columns

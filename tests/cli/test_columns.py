@@ -1,0 +1,83 @@
+"""Commands say which columns they took, and match later files to them by name."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import jlann
+from jlann.cli import main
+
+FILES = {
+    "a.csv": "sku,brand_id,x,y\n1,7,0.5,1.5\n2,8,2.5,3.5\n",
+    "b.csv": "y,x,brand_id,sku\n5.5,4.5,7,3\n",
+    "empty.csv": "sku,brand_id,x,y\n",
+}
+
+
+def run(command, status=0):
+    result = CliRunner().invoke(main, command.split())
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+@pytest.fixture(autouse=True)
+def built(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, content in FILES.items():
+        Path(name).write_text(content)
+    return run("build a.csv -o i.jlann --id-column sku")
+
+
+def test_build_says_what_it_took(built):
+    assert "Took vectors from 2 columns, 'x' to 'y', and ids from column 'sku'" in built
+
+
+def test_add_search_and_remove_match_columns_by_name():
+    assert "column 'sku'" in run("add i.jlann empty.csv b.csv")
+    assert jlann.load("i.jlann")[3].tolist() == [4.5, 5.5]
+    assert "3,1,3,0.0" in run("search i.jlann b.csv -k 1 --format csv")
+    assert "which now holds 1" in run("remove i.jlann --ids a.csv")
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "option"),
+    [
+        ("sku,x,z\n9,0.5,0.5\n", "came from 'y', which this file lacks", "--columns x,z"),
+        ("brand_id,x,y\n9,0.5,0.5\n", "ids in 'sku', which this", "--id-column brand_id"),
+    ],
+)
+def test_a_file_that_differs_needs_an_option(content, message, option):
+    Path("c.csv").write_text(content)
+    output = run("add i.jlann c.csv", 1)
+    assert message in output and option.split()[0] in output
+    run(f"add i.jlann c.csv {option}")
+    assert 9 in jlann.load("i.jlann")
+
+
+def test_a_further_dimension_is_refused():
+    Path("c.csv").write_text("d0,d1\n0.5,1.5\n")
+    Path("d.csv").write_text("d0,d1,d2\n0.5,1.5,2.5\n")
+    run("build c.csv -o i.jlann")
+    assert "had no 'd2'" in run("add i.jlann d.csv", 1)
+
+
+def test_a_header_alone_adds_nothing():
+    assert "Added 0 vectors" in run("add i.jlann empty.csv --replace")
+    run("build empty.csv -o i.jlann")
+    assert "now holds 2" in run("add i.jlann a.csv --id-column sku")
+
+
+@pytest.mark.parametrize("output", ["shards/", "one.jlann --join"])
+def test_several_files_are_matched_by_name(output):
+    np.save("q.npy", [[4.5, 5.5]])
+    assert "'x' to 'y'" in run(f"build empty.csv a.csv b.csv --id-column sku -o {output}")
+    assert "0,1,3,0.0" in run(f"search {output.split()[0]} q.npy -k 1 --format csv")
+    assert Path("one.jlann").is_file() == ("--join" in output)
+
+
+def test_ids_from_a_column_of_another_file():
+    np.save("v.npy", np.eye(2))
+    assert "Warning" not in run("build v.npy --ids a.csv --id-column brand_id -o i.jlann")
+    assert jlann.load("i.jlann")[8].tolist() == [0, 1]
