@@ -1,52 +1,44 @@
-"""Filtered search beside the best FAISS index with an IDSelector, at recall 0.95, on one thread.
+"""Filtered search on one thread, beside FAISS and NumPy."""
 
-FAISS's selector is made ahead of the timing, and its knobs are tuned anew for each filter. jlann is
-handed the ids in every call, and tunes itself.
-"""
-
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import click
 import faiss
 import numpy as np
-from bench_common import (
-    SPEED_HEADERS,
-    K,
-    cached_builder,
-    corpus_options,
-    indexed,
-    keep_to_one_core,
-    race,
-    searching,
-    truth_among,
-)
+from bench_common import K, cached_builder, corpus_options, keep_to_one_core, truth_among
 
+import jlann
 from jlann.cli.common import print_table
-from jlann.evaluation.bench.contenders import Contender, Knob, steps
+from jlann.engine.search.selections import select
+from jlann.evaluation.bench.contenders import Contender, Knob, Tuned, steps
 from jlann.evaluation.bench.systems import SYSTEMS
-from jlann.evaluation.bench.tuning import MODES, Curve
+from jlann.evaluation.bench.tuning import MODES, RECALLS, Crossing, Curve, best_crossings
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import Search
-from jlann.evaluation.truth import Truth, ground_truth
+from jlann.evaluation.truth import ground_truth
 
-QUERIES = 300
+QUERIES, TENANTS, SEEN = 300, 1000, 100
 
 
-def filters(corpus: Corpus) -> Iterator[tuple[str, Corpus, np.ndarray]]:
-    """Each filter's name, the corpus with the queries for it, and which rows it allows."""
-    count = len(corpus.vectors)
+@click.group(help=__doc__)
+def main() -> None:
+    keep_to_one_core()
+
+
+def filters(corpus: Corpus) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each filter's name, the queries for it, and which rows it allows."""
+    count, anchor = len(corpus.vectors), corpus.queries[:1]
     order = np.random.default_rng(0).permutation(count)
     for share in (0.001, 0.01, 0.1, 0.5, 0.99):
-        allowed = order < max(share * count, K)
-        yield f"{share:.1%} at random", corpus._replace(queries=corpus.queries[:QUERIES]), allowed
-    anchor = corpus.queries[:1]
+        yield f"{share:.1%} at random", corpus.queries[:QUERIES], order < max(share * count, K)
     near = ground_truth(corpus.queries, anchor, QUERIES // 3, corpus.metric).ids[0]
-    by_distance = ground_truth(corpus.vectors, anchor, count, corpus.metric).ids[0]
-    allowed = np.isin(np.arange(count), by_distance[-count // 10 :])
-    yield "the far 10%", corpus._replace(queries=corpus.queries[near]), allowed
+    places = ground_truth(corpus.vectors, anchor, count, corpus.metric).ids[0].argsort()
+    yield "one topic", corpus.queries[:QUERIES], places < count // 10
+    yield "the far 10%", corpus.queries[near], places >= count - count // 10
 
 
 def selecting_knobs(peer: Contender, selector: Any) -> list[Knob]:
@@ -64,55 +56,175 @@ def selecting_knobs(peer: Contender, selector: Any) -> list[Knob]:
 
     if "IVF" in peer.name:
         probes = steps(1, faiss.extract_index_ivf(peer.index).nlist)
-        return [Knob(f"nprobe={{}} k_factor={f}", probes, partial(probing, f)) for f in (4, 2, 10)]
+        return [
+            Knob(f"nprobe={{}} k_factor={f}", probes, partial(probing, f), True) for f in (4, 2)
+        ]
     if "HNSW" in peer.name:
-        return [Knob("efSearch={}", steps(K, 8192), walking)]
+        return [Knob("efSearch={}", steps(K, 1024), walking)]
     return [Knob("exact", [0], lambda _: search_with(faiss.SearchParameters, sel=selector))]
 
 
-def best_settings(peers: list[Contender], selector: Any, truth: Truth) -> dict[str, Search]:
-    """The quickest setting that reaches recall 0.95, for single queries and for a batch."""
-    best, winners = dict.fromkeys(MODES, np.inf), {}
-    for peer in peers:
-        for knob in selecting_knobs(peer, selector):
-            if crossing := Curve(peer, knob, truth, 1.0).find(0.95, best):
-                point = crossing.points[-1]
-                for mode in MODES:
-                    if point.seconds[mode] < best[mode]:
-                        best[mode] = point.seconds[mode]
-                        name = f"FAISS {peer.name} {point.setting}"
-                        winners[mode] = name, knob.tune(knob.values[point.step])
-    return dict(winners.values())
+def our_knob(ours: Tuned, **filter_: Any) -> Knob:
+    def tune(recall: float) -> Search:
+        return lambda queries: ours.index.search(queries, K, recall=recall, threads=1, **filter_)[0]
+
+    return ours.knobs(K)[0]._replace(tune=tune)
 
 
-@click.command(help=__doc__)
+def timed_in_turn(systems: list[list[Crossing]], mode: str) -> list[float]:
+    """Each system's best seconds for a query, from three rounds."""
+    for turn in range(3):
+        for point in (p for system in systems for crossing in system for p in crossing.points):
+            point.curve.retime(point, mode, afresh=turn == 0)
+    return [min((each.seconds(mode) for each in system), default=np.inf) for system in systems]
+
+
+@main.command()
 @corpus_options("glosses")
-def main(sources: list[str], rows: int | None) -> None:
-    keep_to_one_core()
+def shared(sources: list[str], rows: int | None) -> None:
+    """One filter for all queries, beside FAISS with a ready-made IDSelector, at equal recall."""
     for source in sources:
         whole = open_corpus(source, rows=rows)
-        index, builder = indexed(whole), cached_builder(whole)
-        peers = [
-            p for name in ("ivf", "hnsw", "flat") for p in SYSTEMS[name].variants(whole, 1)[:3]
-        ]
-        for peer in peers:
-            builder.build(peer)
-        table = []
-        for name, corpus, allowed in filters(whole):
-            truth = truth_among(corpus, np.flatnonzero(allowed))
+        builder, ours, table = cached_builder(whole), Tuned("jlann", whole, 1), []
+        counts = {"ivf": 3, "hnsw": 1, "flat": 1}
+        peers = [p for name, n in counts.items() for p in SYSTEMS[name].variants(whole, 1)[:n]]
+        for contender in (ours, *peers):
+            builder.build(contender)
+        for name, queries, allowed in filters(whole):
+            truth = truth_among(whole._replace(queries=queries), np.flatnonzero(allowed))
+            ours.index.update(range(len(allowed)), {"is_allowed": allowed})
             bitmap = np.packbits(allowed, bitorder="little")
             selector = faiss.IDSelectorBitmap(bitmap)
-            most = allowed.mean() > 0.5
-            option = {"exclude" if most else "only": np.flatnonzero(~allowed if most else allowed)}
-            searches = {
-                "jlann": searching(index, **option),
-                **best_settings(peers, selector, truth),
-            }
-            speeds = race(searches, peers[0].prepare(corpus.queries), 1.0)
-            for system, speed in speeds.items():
-                table.append([name, *speed.cells(truth), *speeds["jlann"].ratios(speed), system])
-        headers = ["allowed", *SPEED_HEADERS, "jlann is, single", "batch", "system"]
-        print_table(headers, table, title=whole.name)
+            knobs = [
+                [(ours, our_knob(ours, where={"is_allowed": True}))],
+                [(ours, our_knob(ours, only=jlann.IdSet(np.flatnonzero(allowed))))],
+                [(peer, knob) for peer in peers for knob in selecting_knobs(peer, selector)],
+            ]
+            found = [best_crossings([Curve(*pair, truth, 0.5) for pair in each]) for each in knobs]
+            for recall in RECALLS:
+                times = np.array([timed_in_turn([f[recall] for f in found], m) for m in MODES])
+                cells = [" / ".join(f"{t[2] / t[at]:.1f}×" for t in times) for at in (0, 1)]
+                rates = " / ".join(f"{1 / seconds:,.0f}" for seconds in times[:, 0])
+                got = found[0][recall][0].points[-1].recall
+                table.append([name, recall, f"{got:.3f}", rates, *cells])
+        headers = ["allowed", "aim", "recall", "where, q/s", "where ÷ FAISS", "IdSet ÷ FAISS"]
+        print_table(headers, table, title=f"{whole.name}; pairs are singly / in a batch")
+
+
+def seconds_each(calls: dict[str, Callable[[int], Any]], count: int) -> dict[str, float]:
+    """Time `count` numbered calls of each kind, in turn and five times over, and keep the best."""
+    best = dict.fromkeys(calls, np.inf)
+    for turn in range(5):
+        for name, call in calls.items():
+            started = time.perf_counter()
+            for number in range(turn * count, (turn + 1) * count):
+                call(number)
+            best[name] = min(best[name], (time.perf_counter() - started) / count)
+    return best
+
+
+def race_own_filters(corpus: Corpus) -> None:
+    random = np.random.default_rng(0)
+    queries, count = corpus.queries, len(corpus.queries)
+    tenant_count = min(TENANTS, len(corpus.vectors) // (4 * K))
+    owners = random.permutation(len(corpus.vectors)) % tenant_count
+    index = jlann.Index(corpus.metric)
+    index.add(corpus.vectors, metadata={"tenant": owners})
+    prepared = SYSTEMS["flat"].variants(corpus, 1)[0].prepare(corpus.vectors)
+    members = [np.flatnonzero(owners == tenant) for tenant in range(tenant_count)]
+    matrices = [prepared[some] for some in members]  # gathered ahead of the timing
+    halves = [(each**2).sum(axis=1) / 2 for each in matrices]
+    wheres = [{"tenant": number % tenant_count} for number in range(count)]
+    seen = index.search(queries, SEEN, delta=0).ids
+
+    def product(at: int, is_gathered: bool = True) -> np.ndarray:
+        tenant = at % count % tenant_count
+        scores = (matrices[tenant] if is_gathered else prepared[members[tenant]]) @ queries[
+            at % count
+        ]
+        scores = halves[tenant] - scores if corpus.metric == "l2" else -scores
+        best = np.argpartition(scores, K)[:K]
+        return members[tenant][best[scores[best].argsort()]]
+
+    search = partial(index.search, threads=1)
+    singly = seconds_each(
+        {
+            "product": product,
+            "gather": lambda at: product(at, False),
+            "tenant": lambda at: search(queries[at % count], where=wheres[at % count]),
+            "deep": lambda at: search(queries[at % count], K + SEEN),
+            "unseen": lambda at: search(queries[at % count], exclude=seen[at % count]),
+        },
+        count,
+    )
+    batch = seconds_each(
+        {
+            "tenant": lambda _: search(queries, where=wheres),
+            "deep": lambda _: search(queries, K + SEEN),
+            "unseen": lambda _: search(queries, exclude=seen),
+        },
+        1,
+    )
+    batch = {name: seconds / count for name, seconds in batch.items()}
+    batch |= {name: singly[name] for name in ("product", "gather")}
+    cases = [
+        ("a tenant, beside its own matrix", "tenant", "product", {"where": wheres}),
+        ("a tenant, beside its rows of one matrix", "tenant", "gather", {"where": wheres}),
+        (f"without {SEEN} seen", "unseen", "deep", {"exclude": seen}),
+    ]
+    table = [
+        [
+            title,
+            f"{index.evaluate(queries, **filter_).recall:.4f}",
+            *(" / ".join(f"{1e6 * t[n]:.0f}" for t in (singly, batch)) for n in (ours, other)),
+            " / ".join(f"{t[other] / t[ours]:.2f}×" for t in (singly, batch)),
+        ]
+        for title, ours, other, filter_ in cases
+    ]
+    print_table(["filter", "recall", "µs", "yardstick, µs", "jlann is"], table)
+
+
+@main.command()
+@corpus_options("glosses")
+def own(sources: list[str], rows: int | None) -> None:
+    """A filter for each query: its tenant's rows, or all but what it has seen."""
+    for source in sources:
+        race_own_filters(open_corpus(source, rows=rows))
+
+
+def time_conditions(count: int) -> dict[str, float]:
+    random = np.random.default_rng(0)
+    # The vectors hardly matter here, so they are short, and in one cell.
+    index, vectors = jlann.Index(cells=1, store=None), random.standard_normal((count, 8), "f4")
+    codes, prices = random.integers(0, 20, count), random.uniform(0, 100, count)
+    kinds = np.array([f"kind {code}" for code in range(20)])[codes]
+    index.add(vectors, metadata={"kind": kinds, "price": prices})
+
+    def meeting(price: float) -> Any:
+        where = {"kind": "kind 7", "price": {"$lt": price}}
+        return select(index._live.snapshot, where, None, None, False)
+
+    calls = {
+        "new condition": lambda at: meeting(50 + at / 1000),
+        "seen before": lambda _: meeting(50),
+        "NumPy, on strings": lambda at: (kinds == "kind 7") & (prices < 50 + at / 1000),
+        "NumPy, on integer codes": lambda at: (codes == 7) & (prices < 50 + at / 1000),
+        "add": lambda at: index.add(vectors[at], metadata={"kind": "kind 1", "price": 9.5}),
+        "update": lambda at: index.update(at, {"price": 1.5}),
+    }
+    reads, writes = (dict(list(calls.items())[part]) for part in (slice(4), slice(4, None)))
+    return seconds_each(reads, 10) | seconds_each(writes, 20)
+
+
+@main.command()
+@click.option("--rows", default=1_000_000, show_default=True)
+def conditions(rows: int) -> None:
+    """What conditions and single writes cost, in a large index and in one a hundredth its size."""
+    table = []
+    for count in (rows // 100, rows):
+        times = time_conditions(count)
+        table.append([f"{count:,}", *(f"{1e6 * seconds:,.0f}" for seconds in times.values())])
+    print_table(["rows", *times], table, title="Microseconds")
 
 
 if __name__ == "__main__":

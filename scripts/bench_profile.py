@@ -122,7 +122,7 @@ def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarr
 def describe_reads(parts: Parts, read: np.ndarray) -> list[tuple[str, float]]:
     """What each stage reads, in words and in bytes."""
     centroids, blocks, screened, measured = read
-    model, row_bytes = parts.model, parts.dim * parts.store.values.itemsize
+    model, row_bytes = parts.model, parts.store.row_bytes
     guessed = math.ceil(model.centroids.count / LANES) * model.centroids.blocks.stride * LINE
     fine = f"{screened:.0f} fine codes, " * model.has_fine_codes
     return [

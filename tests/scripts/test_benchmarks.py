@@ -34,7 +34,8 @@ def table(images, tmp_path):
     [
         ("bench_exact.py delta", "recall", 0.99),
         ("bench_exact.py textbook --n-components 32", "same answers", 0.99),
-        ("bench_filters.py", "recall", 0.92),
+        ("bench_filters.py shared", "recall", 0.92),
+        ("bench_filters.py own", "recall", 0.92),
         ("bench_upkeep.py ageing", "recall", 0.92),
         ("bench_upkeep.py stores", "recall", 0.3),
     ],
