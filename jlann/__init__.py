@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jlann.bounds import max_eps, min_dim
     from jlann.evaluation.distortion import distortion
     from jlann.evaluation.sweep.running import sweep
-    from jlann.index import Evaluation, IdSet, Index, Neighbors, load
+    from jlann.index import Evaluation, IdSet, Index, Neighbors, Pairs, load
     from jlann.projection import Projection
     from jlann.readers.vectors import read_vectors
 
@@ -24,6 +24,7 @@ __all__ = [
     "IdSet",
     "Index",
     "Neighbors",
+    "Pairs",
     "Projection",
     "distortion",
     "load",
@@ -39,6 +40,7 @@ _HOMES = {
     "IdSet": "index",
     "Index": "index",
     "Neighbors": "index",
+    "Pairs": "index",
     "Projection": "projection",
     "distortion": "evaluation.distortion",
     "load": "index",

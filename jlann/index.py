@@ -7,6 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jlann.checks import Matrix
+from jlann.engine.duplicates import finding as duplicates
+from jlann.engine.duplicates.finding import Pairs
 from jlann.engine.live import LiveIndex
 from jlann.engine.recall.evaluating import Evaluation, evaluate
 from jlann.engine.search import answering, listing
@@ -19,7 +21,7 @@ from jlann.projection import Projection
 from jlann.storage.arrays import read_index, write_index
 from jlann.storage.streams import reading, writing
 
-for _public in (Evaluation, IdSet, Neighbors):
+for _public in (Evaluation, IdSet, Neighbors, Pairs):
     _public.__module__ = __name__  # the name that pickles know it by
 _FIRST_IN_RADIUS = 128  # neighbours looked for; a query that has more is searched again
 
@@ -34,7 +36,8 @@ class Index:
         projection: a `Projection` kind.
         bits: stored for each projected dimension: 1, 2, 4, 8 or 32.
         cells: how many cells the vectors are split into.
-        store: how originals are kept for re-ranking: "float32", "float16", or None for not at all.
+        store: how originals are kept for re-ranking: "float32", "float16", "int8", "int4", or None
+            for not at all.
         seed: the same seed and calls give the same results, whatever the thread count.
 
     Any number of threads may search while others write. Each search sees one whole state.
@@ -262,6 +265,26 @@ class Index:
         request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
         snapshot = self._live.ready_for(request, "recommend")
         return answering.recommend(snapshot, liked, disliked, request)
+
+    def duplicates(
+        self, radius: float, *, delta: float = 1e-4, where: Any = None, threads: int | None = None
+    ) -> Pairs:
+        """Each pair of stored items at a distance of at most `radius`, once, nearest first.
+
+        A pair is missed with chance at most `delta`, which is proved, and none past the radius is
+        returned. `where` limits the items. More than 50 million pairs, or "ip", is a `ValueError`.
+        """
+        return duplicates.pairs(self._live.joining("duplicates", radius, delta, where, threads))
+
+    def duplicate_groups(
+        self, radius: float, *, delta: float = 1e-4, where: Any = None, threads: int | None = None
+    ) -> list[np.ndarray]:
+        """The ids of each group of two or more that `duplicates` would link, largest first.
+
+        Its memory grows with the items and not with the pairs.
+        """
+        join = self._live.joining("duplicate_groups", radius, delta, where, threads)
+        return duplicates.groups(join)
 
     def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
         """Write everything to one file, or to a binary stream.

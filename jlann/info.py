@@ -37,6 +37,7 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
 def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
     facts = {"count": 0, "dim": None, **asdict(settings), "id_type": None, "sparse": None}
     facts |= {"cells_per_vector": None, "calibration": None, "delta_proved": None}
+    facts["store_recall"] = getattr(snapshot.parts.store, "recall", None) if snapshot else None
     if snapshot:
         parts, model = snapshot.parts, snapshot.parts.model
         source = "stored vectors" if parts.queries is None else "queries"

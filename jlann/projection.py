@@ -9,6 +9,7 @@ import numpy as np
 from jlann import checks
 from jlann.kernels.vectors import project as kernels
 from jlann.kernels.vectors.hashing import SIZES, hash_rows, new_run
+from jlann.kernels.vectors.rotation import ROUNDS
 from jlann.kernels.vectors.rows import SPARSE, Rows, new_vector, rows_of
 from jlann.threads import Worker, one_blas_thread, run_slices, thread_count
 
@@ -19,7 +20,7 @@ _SMALL_MATRIX = 2**20  # entries, up to which "auto" stores a matrix
 
 def random_signs(width: int, random: np.random.Generator) -> np.ndarray:
     """The signs of one fast rotation of `width` values."""
-    return random.choice(np.array([-1, 1], np.float32), (kernels.ROUNDS, width))
+    return random.choice(np.array([-1, 1], np.float32), (ROUNDS, width))
 
 
 def _haar(dim: int, size: int, random: np.random.Generator) -> np.ndarray:

@@ -11,11 +11,14 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
+from jlann.engine.duplicates.finding import Join
 from jlann.engine.recall.calibration import SAMPLE_SIZE
-from jlann.engine.search.request import Request
+from jlann.engine.search.conditions import check_condition
+from jlann.engine.search.listing import rows_where
+from jlann.engine.search.request import Request, check_delta
 from jlann.engine.search.running import refuse_without_originals
 from jlann.engine.state.id_map import as_ids, is_one_id
-from jlann.engine.state.settings import Settings
+from jlann.engine.state.settings import CODED_BITS, Settings
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
 from jlann.engine.write import updates
 from jlann.engine.write.records import check_metadata
@@ -32,6 +35,7 @@ class LiveIndex:
         self.settings, self.snapshot = settings, snapshot
         self.notes = notes or {}  # what the commands remember with the index, as JSON
         self.writing = threading.Lock()
+        self.may_warn_of_rounding = settings.store in CODED_BITS
         _indexes.add(self)
 
     def need_originals(self, what: str) -> None:
@@ -50,7 +54,19 @@ class LiveIndex:
             request.aims_at_recall or (self.settings.metric == "ip" and request.delta != 0)
         ):
             return self._brought_up_to_date()
+        elif self.may_warn_of_rounding and request.aims_at_recall:
+            self._warn_of_rounding(getattr(snapshot.parts.store, "recall", None), request.target)
         return snapshot
+
+    def _warn_of_rounding(self, ceiling: float | None, asked: float) -> None:
+        if ceiling is not None and asked > ceiling:
+            self.may_warn_of_rounding = False
+            warnings.warn(
+                f"a recall of {asked:g} was asked for, but the rounding of "
+                f"store={self.settings.store!r} leaves about {ceiling:.3f} of the true neighbours; "
+                "the target holds for the rounded vectors",
+                stacklevel=4,
+            )
 
     def _brought_up_to_date(self) -> Snapshot | None:
         with self.writing:
@@ -60,6 +76,17 @@ class LiveIndex:
                 )
                 self.snapshot = updates.up_to_date(self.snapshot, thread_count(None))
             return self.snapshot
+
+    def joining(self, what: str, radius: Any, delta: Any, where: Any, threads: Any) -> Join:
+        self.need_originals(what)
+        if self.settings.metric == "ip":
+            raise ValueError(
+                f'{what} needs a true distance, which "ip" is not; use "cosine" or "l2"'
+            )
+        snapshot, radius = self.snapshot, self.settings.check_radius(radius)
+        check_condition({} if where is None else where)
+        rows = rows_where(snapshot, where) if snapshot else np.zeros(0, np.int32)
+        return Join(snapshot, rows, radius, check_delta(delta), thread_count(threads))
 
     def holds(self, id: Any) -> bool:
         try:
@@ -91,7 +118,7 @@ class LiveIndex:
                 )
                 if self.settings.is_textbook and _is_unreduced(after) and not _is_unreduced(before):
                     _warn_of_no_reduction(after)
-                self.snapshot = after
+                self.snapshot = updates.with_store_recall(after, matrix, checked, workers)
         return checked
 
     def remove(self, ids: Any, missing_ok: bool) -> None:

@@ -17,16 +17,18 @@ from jlann.engine.state.id_map import Ids, Names
 from jlann.engine.state.memory import allocate
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space
-from jlann.engine.state.settings import BITS, MAX_CELLS, Settings, check_settings
+from jlann.engine.state.settings import BITS, CODED_BITS, MAX_CELLS, Settings, check_settings
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep
-from jlann.engine.state.stores import DenseStore, SparseStore, Store, empty_store
+from jlann.engine.state.stores import CodedStore, DenseStore, SparseStore, Store, empty_store
 from jlann.engine.write.flat_axes import MOST_AXES
+from jlann.engine.write.rounding import MOST_ANCHORS
 from jlann.errors import FormatError
 from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.encode.lists import Lists
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.lanes import LANES
-from jlann.kernels.vectors.project import ROUNDS
+from jlann.kernels.vectors.coded import record_words
+from jlann.kernels.vectors.rotation import ROUNDS
 from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS, Projection
 from jlann.storage.container import Contents, Selection, damaged, read_arrays, write_arrays
@@ -86,6 +88,7 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.model.row_code_words:
         arrays[_row_codes_name(parts.model)] = Selection(parts.row_codes, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
+        arrays |= _within("originals", parts.store.arrays(0))
         arrays["originals.values"] = Selection(parts.store.values, present)
     elif parts.settings.store:
         arrays |= _within("originals", parts.store.keeping(present).arrays(len(present)))
@@ -114,6 +117,7 @@ def write_index(file: BinaryIO, index: LiveIndex) -> None:
         "fitted": model.fitted,
         "residual": model.residual,
         "postings": model.by_postings,
+        "store_recall": getattr(parts.store, "recall", None),
         "outdated": parts.is_outdated,
         "queries": 0 if parts.queries is None else parts.queries.shape[0],
         "wear": dict(zip(_UPKEEP_KEYS, snapshot.upkeep)),
@@ -232,8 +236,19 @@ def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
     )
 
 
+def _read_coded_store(read: _Reader, dim: int, count: int, bits: int) -> CodedStore:
+    width, recall = padded(dim, 32), read.state["store_recall"]
+    values = read.array("originals.values", "float32", count, record_words(width, bits))
+    anchors = read.array("originals.anchors", "float32", None, width)
+    checks.check_count("the number of anchors", len(anchors), 1, MOST_ANCHORS)
+    signs = read.array("originals.signs", "float32", ROUNDS, dim)
+    return CodedStore(values, anchors, signs, None if recall is None else read.size("store_recall"))
+
+
 def _read_store(read: _Reader, group: str, model: Model, count: int, dtype: str) -> Store:
     dim = model.projection.dim
+    if dtype in CODED_BITS and not model.sparse:
+        return _read_coded_store(read, dim, count, CODED_BITS[dtype])
     if not model.sparse:
         return DenseStore(read.array(f"{group}.values", f"uint8 {dtype}", count, dim))
     values = read.array(f"{group}.values", "float32", None)
@@ -247,6 +262,8 @@ def _read_store(read: _Reader, group: str, model: Model, count: int, dtype: str)
 def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     read = _Reader(contents)
     model, count = _read_model(read, settings), read.count("count", 0, checks.MAX_COUNT)
+    if model.sparse and settings.store in CODED_BITS:
+        raise ValueError("its store cannot hold sparse rows")
     store = empty_store(model.projection.dim, model.sparse)
     if settings.store:
         store = _read_store(read, "originals", model, count, settings.store)

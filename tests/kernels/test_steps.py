@@ -14,7 +14,8 @@ from jlann.kernels.machine.jit import Kernel
 from jlann.kernels.machine.lanes import store
 from jlann.kernels.machine.selection import Picks, new_picks, pick_smallest
 from jlann.kernels.machine.structs import F32
-from jlann.kernels.vectors.project import HADAMARD, ROUNDS, Map, rotate
+from jlann.kernels.vectors.project import HADAMARD, Map
+from jlann.kernels.vectors.rotation import ROUNDS, rotate
 from jlann.kernels.vectors.rows import L2, dense_rows, padded
 from jlann.kernels.vectors.space import Space
 from jlann.projection import Projection

@@ -45,7 +45,7 @@ def lane_results(
     store(out, 16, lanes.minimum(x, y))
     store(out, 32, lanes.maximum(x, y))
     store(out, 48, lanes.butterflies(y))
-    store(out, 64, load(unsigned, 0))
+    store(out, 64, load(unsigned, 0) + lanes.load_nibbles(unsigned, 0, 4) * 256.0)
     store(out, 80, load(signed, 0))
     store(out, 96, load(halves, 0))
     store(out, 112, lanes.broadcast(lanes.total(y)))

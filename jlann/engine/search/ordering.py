@@ -19,7 +19,7 @@ def batch_order(
     count, dim = queries.shape
     if count < _FEWEST_QUERIES or plan.scans_all or parts.model.sparse:
         return None
-    if parts.model.fitted * dim * parts.store.values.itemsize < _LEAST_BYTES:
+    if parts.model.fitted * parts.store.row_bytes < _LEAST_BYTES:
         return None
     order = np.arange(count, dtype=np.int32)
 

@@ -30,6 +30,7 @@ _GROUP = 16  # queries that share a full scan
 _EXACT_GROUP = 128  # queries that share the reading of each row in an exact search
 _EXACT_GAIN = 8  # how much quicker those are for a row than measuring it
 _FEW = 256  # rows that are always measured directly; also the bytes that reaching a row costs
+_MOST_SEEN = 1024  # rows that one query can leave out with no struct made for them
 _UNPOSTED = 256  # postings are made afresh when more than one row in this many came after them
 _LARGEST_KEPT_K = 4096  # room for a larger search is not kept between calls
 
@@ -85,7 +86,8 @@ def _new_solo(parts: Parts, request: Request, exact: bool) -> tuple[Any, ...]:
         distances=distances,
     )
     searcher = new_group(parts.view, job.queries, job.depth or k, 1, NO_POSTINGS)
-    return (parts.view, NO_ROWS, NO_ROWS), job, searcher, query, labels, distances
+    seen = RowSets(given=True, starts=np.zeros(2, np.int64), rows=np.zeros(_MOST_SEEN, np.int32))
+    return (parts.view, NO_ROWS, NO_ROWS, seen), job, searcher, query, labels, distances
 
 
 def search_one(
@@ -107,7 +109,13 @@ def search_one(
             return None
         pool, solo = parts.pool(key), _new_solo(parts, request, _is_exact(snapshot, request))
     unfiltered, job, searcher, room, labels, distances = solo
-    view, only, exclude = _sets(snapshot, filter_, job.plan, job.few, 1) if filter_ else unfiltered
+    view, only, exclude, seen = unfiltered
+    if filter_:
+        if filter_.exclude and len(rows := filter_.exclude[0]) <= _MOST_SEEN:
+            seen.rows[: len(rows)], seen.starts[1], exclude = np.sort(rows), len(rows), seen
+        else:
+            exclude = as_row_sets(filter_.exclude)
+        view, only = _allowed(snapshot, filter_, job.plan, job.few, 1)
     room[...] = queries
     if kernel.run(view, snapshot.rows, snapshot.removed, job, only, exclude, searcher, 0, 1) >= 0:
         raise checks.refuse_row("queries", 0)
@@ -131,21 +139,21 @@ def few_rows(parts: Parts, request: Request) -> int:
     blocks, cells = parts.lists.blocks, parts.model.centroids.count
     if request.delta is None and cells > 1:
         return max(_FEW, cells // 2)  # each cell that is visited costs about as much as a row
-    row_bytes = _FEW + (0 if parts.model.sparse else parts.dim * parts.store.values.itemsize)
+    row_bytes = _FEW + parts.store.row_bytes
     return max(_FEW, parts.model.fitted * 2 * blocks.stride // row_bytes)
 
 
-def _sets(
+def _allowed(
     snapshot: Snapshot, filter_: Filter, plan: Plan, few: int, queries: int
-) -> tuple[IndexView, RowSets, RowSets]:
-    """The index and the two sets of rows, as the kernel takes them."""
-    view, selection, exclude = snapshot.parts.view, filter_.selection, as_row_sets(filter_.exclude)
+) -> tuple[IndexView, RowSets]:
+    """The index and the allowed rows, as the kernel takes them."""
+    view, selection = snapshot.parts.view, filter_.selection
     if selection is None:
-        return view, as_row_sets(filter_.only), exclude
+        return view, as_row_sets(filter_.only)
     if selection.count <= (snapshot.rows // _EXACT_GAIN if plan.exact else few):
-        return view, selection.as_list, exclude
+        return view, selection.as_list
     own_view = None if plan.exact else selection.view_for(snapshot, queries)
-    return (own_view, NO_ROWS, exclude) if own_view else (view, selection.as_mask, exclude)
+    return (own_view, NO_ROWS) if own_view else (view, selection.as_mask)
 
 
 def _group_and_slice(snapshot: Snapshot, job: Job, k: int, count: int) -> tuple[int, int]:
@@ -241,7 +249,8 @@ def search(
     parts, count = snapshot.parts, snapshot.count
     few, k, depth = few_rows(parts, request), min(request.k, count), min(_depth(request), count)
     plan = _plan(parts, request, _is_exact(snapshot, request))
-    view, only, exclude = _sets(snapshot, filter_, plan, few, queries.shape[0])
+    view, only = _allowed(snapshot, filter_, plan, few, queries.shape[0])
+    exclude = as_row_sets(filter_.exclude)
     return run_plan(snapshot, plan, queries, k, threads, only, exclude, radius, depth, view, few)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from jlann.engine.state.settings import HAAR_KINDS, METRICS
 from jlann.kernels.codes.centroids import Centroids
-from jlann.kernels.codes.fine import record_words
+from jlann.kernels.codes.fine import FINE_BITS
+from jlann.kernels.vectors.coded import Records, as_records, record_words
 from jlann.kernels.vectors.rows import padded
 from jlann.kernels.vectors.space import Space
 from jlann.projection import Projection
@@ -41,7 +42,12 @@ class Model:
         """The size of what is kept by row beside the original: a point, a fine code or nothing."""
         if self.bits == 32:
             return self.space.width + 1
-        return record_words(self.space.width) if self.has_fine_codes else 0
+        return record_words(self.space.width, FINE_BITS) if self.has_fine_codes else 0
+
+    def fine_codes(self, row_codes: np.ndarray) -> Records:
+        return (
+            as_records(row_codes, FINE_BITS, self.space.width) if self.has_fine_codes else Records()
+        )
 
     @property
     def code_bits(self) -> int:

@@ -10,6 +10,7 @@ from jlann.projection import KINDS
 
 METRICS = ("l2", "cosine", "ip")  # in the kernels' order
 BITS = (1, 2, 4, 8, 32)
+CODED_BITS = {"int8": 8, "int4": 4}  # of the compact stores
 SMALL = 2048  # an index of up to this many vectors is searched exactly
 MAX_CELLS = 2**20
 HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
@@ -95,7 +96,7 @@ def check_settings(**given: Any) -> Settings:
         checks.check_choice("cells, if not a number,", cells, ("auto",))
     else:
         cells = checks.check_count("cells", cells, 1, MAX_CELLS)
-    store = checks.check_choice("store", given["store"], ("float32", "float16", None))
+    store = checks.check_choice("store", given["store"], ("float32", "float16", *CODED_BITS, None))
     if eps is not None and store is None:
         raise ValueError(
             "eps needs the originals, to project them afresh as the index grows, but store=None "

@@ -18,7 +18,6 @@ from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import Model
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.stores import Store
-from jlann.kernels.codes.fine import FineCodes, as_fine_codes
 from jlann.kernels.encode.lists import Lists
 from jlann.kernels.search.query import IndexView
 
@@ -62,7 +61,7 @@ class Parts:
             lists=lists,
             originals=self.store.rows,
             points=self.row_codes if self.model.bits == 32 else None,
-            fine=as_fine_codes(self.row_codes) if self.model.has_fine_codes else FineCodes(),
+            fine=self.model.fine_codes(self.row_codes),
             labels=self.ids.labels,
             removals=self.ids.removals,
         )

@@ -13,8 +13,10 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.state.memory import gathered, mapping_of, with_room
 from jlann.errors import FormatError
+from jlann.kernels.encode.entries import decode_rows
 from jlann.kernels.search.exact import Postings
-from jlann.kernels.vectors.rows import SPARSE, Rows, dense_rows
+from jlann.kernels.vectors.coded import WORDS, CodedRows, as_records
+from jlann.kernels.vectors.rows import CODED, SPARSE, Rows, dense_rows, new_vector
 from jlann.threads import run_slices
 
 _SLICE_VALUES = 2**21  # several huge pages, so that two threads seldom wait for the same one
@@ -66,7 +68,7 @@ class DenseStore:
     """Rows as float32 or float16; or as bytes, for as long as all of them are bytes."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values = values
+        self.values, self.row_bytes = values, values.shape[1] * values.itemsize
         self.rows = dense_rows(values)
 
     def appended(self, used: int, matrix: Matrix, dtype: type, threads: int) -> "DenseStore":
@@ -101,8 +103,47 @@ class DenseStore:
         return {"values": self.values[:used]}
 
 
+class CodedStore(DenseStore):
+    """Rows in 4 or 8 bits a dimension; see kernels/vectors/coded.py. write/rounding.py appends."""
+
+    def __init__(
+        self, values: np.ndarray, anchors: np.ndarray, signs: np.ndarray, recall: float | None
+    ) -> None:
+        self.values, self.anchors, self.signs, self.row_bytes = (
+            values,
+            anchors,
+            signs,
+            4 * values.shape[1],
+        )
+        self.recall = recall  # at k = 10, that the rounding leaves
+        dim, width = signs.shape[1], anchors.shape[1]
+        self.bits, ones = (
+            32 * (values.shape[1] - WORDS) // width,
+            np.float32(np.arange(width) < dim),
+        )
+        records = as_records(values, self.bits, dim)
+        coded = CodedRows(records=records, anchors=anchors, signs=signs, ones=ones)
+        self.rows = Rows(form=CODED, dim=dim, coded=coded)
+
+    def holding(self, values: np.ndarray) -> "CodedStore":
+        return CodedStore(values, self.anchors, self.signs, self.recall)
+
+    def take(self, rows: np.ndarray) -> Matrix:
+        out = np.empty((len(rows), self.rows.dim), np.float32)
+        decode_rows(self.rows, np.ascontiguousarray(rows, np.int32), new_vector(self.rows), out)
+        return _finite(out)
+
+    def keeping(self, rows: np.ndarray) -> "CodedStore":
+        return self.holding(gathered(self.values, rows))
+
+    def arrays(self, used: int) -> dict[str, np.ndarray]:
+        return {"values": self.values[:used], "anchors": self.anchors, "signs": self.signs}
+
+
 class SparseStore:
     """Rows in CSR form."""
+
+    row_bytes = 0  # next to reaching a row, reading it costs little
 
     def __init__(
         self, dim: int, values: np.ndarray, columns: np.ndarray, starts: np.ndarray

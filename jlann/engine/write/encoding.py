@@ -6,10 +6,10 @@ import numpy as np
 
 from jlann.engine.state.model import Model
 from jlann.kernels.codes.centroids import Centroids, new_router
-from jlann.kernels.codes.fine import FineCodes, as_fine_codes
 from jlann.kernels.encode.entries import FACTORS, Encoder, Entries, encode_rows
 from jlann.kernels.machine.dots import new_rounded
 from jlann.kernels.machine.selection import floats
+from jlann.kernels.vectors.coded import Records
 from jlann.kernels.vectors.rows import Rows
 from jlann.kernels.vectors.space import Space
 from jlann.threads import run_slices
@@ -22,14 +22,14 @@ def new_entries(
     copies: int,
     points: np.ndarray | None = None,
     picks: np.ndarray | None = None,
-    fine: np.ndarray | None = None,
+    fine: Records | None = None,
 ) -> Entries:
     return Entries(
         picks=picks,
         bits=bits,
         copies=copies,
         points=points,
-        fine=FineCodes() if fine is None else as_fine_codes(fine),
+        fine=fine or Records(),
         cells=np.empty(count * copies, np.int32),
         codes=np.empty(count * copies * width * bits // 8, np.uint8),
         factors=np.empty(count * copies * FACTORS, np.float32),
@@ -39,7 +39,7 @@ def new_entries(
 def entries_for(model: Model, count: int, row_codes: np.ndarray) -> Entries:
     """Room to encode rows. Their points or fine codes will be written to `row_codes`."""
     points = row_codes if model.bits == 32 else None
-    fine = row_codes if model.has_fine_codes else None
+    fine = model.fine_codes(row_codes)
     return new_entries(count, model.space.width, model.code_bits, model.copies, points, fine=fine)
 
 

@@ -11,9 +11,10 @@ from jlann.engine.state.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.engine.write.flat_axes import SAMPLE_VALUES, find_flat_axes
 from jlann.engine.write.kmeans import fit_centroids
-from jlann.kernels.codes.fine import record_words
+from jlann.kernels.codes.fine import FINE_BITS
 from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
 from jlann.kernels.search.stopping import LOOSENESS
+from jlann.kernels.vectors.coded import record_words
 from jlann.kernels.vectors.rows import COSINE, FLOATS, IP, new_vector, padded
 from jlann.projection import Projection, random_signs
 
@@ -93,7 +94,7 @@ def fit_model(
         and not exact
     )
     # Fine codes pay only where they are several times shorter than the originals.
-    is_long = store.rows.form == FLOATS and store.rows.dim >= 6 * record_words(width)
+    is_long = store.rows.form == FLOATS and store.rows.dim >= 6 * record_words(width, FINE_BITS)
     has_fine_codes = is_long and settings.bits == "auto" and bits == 1 and not is_lossy(projection)
     biases = np.zeros(padded(cells), np.float32)
     facts = sparse, bits, 1 + may_spill, has_fine_codes, count, by_postings

@@ -7,15 +7,16 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
+from jlann.engine.recall.ceiling import store_recall
 from jlann.engine.recall.sampling import draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
 from jlann.engine.state.metadata import Table, Values
-from jlann.engine.state.settings import Settings
+from jlann.engine.state.settings import CODED_BITS, SMALL, Settings
 from jlann.engine.state.snapshot import Parts, Snapshot
-from jlann.engine.state.stores import Store, empty_store
-from jlann.engine.write import building, upkeep
+from jlann.engine.state.stores import CodedStore, Store, empty_store
+from jlann.engine.write import building, rounding, upkeep
 from jlann.engine.write.encoding import encode, entries_for, new_encoder
 from jlann.engine.write.fitting import LONG, has_flat_axes
 from jlann.kernels.encode.entries import Entries, encode_rows
@@ -181,11 +182,13 @@ def added(
     else:
         next_id = max(next_id, int(ids[0] if count == 1 else ids.max()) + 1)
     displaced = _NO_ROWS if are_fresh else _displaced_rows(snapshot, ids, labels, may_replace)
-    store = (
-        snapshot.parts.store if snapshot else empty_store(matrix.shape[1], checks.is_sparse(matrix))
-    )
     first = rows if settings.store else 0  # store=None holds rows only to encode them
-    store = store.appended(first, matrix, dtype, threads)
+    held = snapshot.parts.store if snapshot else None
+    if settings.store in CODED_BITS:
+        store = rounding.appended(settings, held, first, matrix, threads)
+    else:
+        store = held or empty_store(matrix.shape[1], checks.is_sparse(matrix))
+        store = store.appended(first, matrix, dtype, threads)
     if base is None or not rows:
         new_ids, earlier = Ids.of(labels.copy(), names), base.parts if base else None
         table = Table().written(fields, np.arange(count), 0)
@@ -219,6 +222,18 @@ def added(
         snapshot.parts = replace(parts, lists=inverted, row_codes=row_codes)
     snapshot.upkeep = upkeep.after_adding(base, entries, count, displaced)
     return _kept_up(snapshot, count + len(displaced), threads)
+
+
+def with_store_recall(
+    snapshot: Snapshot, matrix: Matrix, ids: np.ndarray, threads: int
+) -> Snapshot:
+    """After the first large add to a compact store, note what its rounding costs."""
+    store = snapshot.parts.store
+    if not isinstance(store, CodedStore) or store.recall is not None or len(ids) <= SMALL:
+        return snapshot
+    recall = store_recall(snapshot, matrix, ids, threads)
+    measured = CodedStore(store.values, store.anchors, store.signs, recall)
+    return snapshot.but(replace(snapshot.parts, store=measured))
 
 
 def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:

@@ -76,11 +76,11 @@ def new_tables(width: int, bits: int) -> Tables:
 
 @inner
 def encode(
-    residual: F32, centroid: F32, bits: int, levels: U8, code: U8
+    residual: F32, centroid: F32, bits: int, dim: int, levels: U8, code: U8
 ) -> tuple[float, float, float]:
     """Write a residual's code, and return its offset (before the norm term), scale and error.
 
-    Below 8 bits, field i of byte j holds dimension `i * len(code) + j`.
+    Zeros pad its `dim` values. Below 8 bits, field i of byte j holds dimension `i * len(code) + j`.
     """
     width, top = len(residual), (1 << bits) - 1
     squares = broadcast(0.0)
@@ -93,7 +93,7 @@ def encode(
         return 0.0, 0.0, 0.0
     # The steps that round a normal variable best (Max, 1960), in standard deviations.
     step = _BYTE_STEP if bits == 8 else 0.335 if bits == 4 else 0.996
-    gain = 1.0 / (step * math.sqrt(square / width))
+    gain = 1.0 / (step * math.sqrt(square / dim))
     along = centred = lengths = broadcast(0.0)
     for at in range(0, width, LANES):
         r = load(residual, at)

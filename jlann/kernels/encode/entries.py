@@ -1,5 +1,7 @@
 """From stored rows to entries: place each row, choose its cells, and encode it for each."""
 
+import math
+
 import numpy as np
 
 from jlann.kernels.codes.centroids import (
@@ -10,20 +12,22 @@ from jlann.kernels.codes.centroids import (
     estimate_coarse,
     load_centroid,
 )
-from jlann.kernels.codes.fine import FineCodes, encode_fine
+from jlann.kernels.codes.fine import encode_fine
 from jlann.kernels.codes.rabitq import encode, norm_term_error
 from jlann.kernels.machine.dots import Rounded, round_point
 from jlann.kernels.machine.jit import Kernel, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
 from jlann.kernels.machine.selection import pick_smallest
 from jlann.kernels.machine.structs import F32, F64, I32, I64, U8, Struct
+from jlann.kernels.vectors.coded import LENGTH, UNIT, Records, decode_rotated, factors_at
 from jlann.kernels.vectors.project import scramble
 from jlann.kernels.vectors.rows import SPARSE, Rows, Vector, take_row
 from jlann.kernels.vectors.space import Space, transform
 
 FACTORS = 5  # of an entry: offset, scale, error, squared residual, norm term
 RESIDUAL, ENTRY_NORM_TERM = 3, 4
-_ALIGNMENT_COST = 1.5
+_LONGEST_CODED = 3e38  # a length is kept as float32
+_ALIGNMENT_COST = 1.5  # SOAR's λ
 
 
 class Entries(Struct):
@@ -36,7 +40,7 @@ class Entries(Struct):
     cells: I32
     codes: U8
     factors: F32
-    fine: FineCodes
+    fine: Records
 
 
 class Encoder(Struct):
@@ -130,7 +134,7 @@ def encode_rows(
             if size:
                 code = out.codes[entry * size : (entry + 1) * size]
                 offset, factors[1], factors[2] = encode(
-                    encoder.residual, encoder.centroid, out.bits, encoder.levels, code
+                    encoder.residual, encoder.centroid, out.bits, width, encoder.levels, code
                 )
                 factors[0] = offset - norm_term
                 factors[2] += norm_term_error(norm_term, width)
@@ -143,6 +147,29 @@ def add_to_sums(points: F32, cells: I32, stride: int, sums: F32, low: int, high:
         point, target = points[item * stride :], sums[cells[item] * stride :]
         for at in range(stride if low <= cells[item] < high else 0):
             target[at] += point[at]
+
+
+@Kernel
+def note_lengths(source: Rows, vector: Vector, coded: Rows) -> int:
+    """Finish the records of a compact store. Returns a row that is too long for it, or -1."""
+    records = coded.coded.records
+    for row in range(len(records.factors) // records.stride):
+        take_row(source, row, vector)
+        factors = records.factors[factors_at(records, row) :]
+        square = decode_rotated(coded.coded, row, vector.spare)
+        factors[LENGTH], factors[UNIT] = math.sqrt(vector.square), 1 / math.sqrt(max(square, 1e-30))
+        if not vector.square < _LONGEST_CODED**2:
+            return row
+    return -1
+
+
+@Kernel
+def decode_rows(coded: Rows, picks: I32, vector: Vector, out: F32) -> None:
+    for item in range(len(picks)):
+        take_row(coded, picks[item], vector)
+        values, target = vector.values, out[item * coded.dim :]
+        for at in range(coded.dim):
+            target[at] = values[at]
 
 
 @Kernel

@@ -161,6 +161,18 @@ def load_bits(array: np.ndarray, at: int, shift: int, mask: int) -> Lanes:
     return (array[at : at + LANES].view(np.uint32) >> shift & mask).astype(np.float32)
 
 
+def _emit_load_nibbles(c: Call) -> Any:
+    builder, shift = c.builder, c.broadcast(c.builder.trunc(c.integer(2), INT))
+    both = builder.zext(c.read(0, c.integer(1), LANES), INTS)
+    return builder.sitofp(builder.and_(builder.lshr(both, shift), INTS(15)), FLOATS)
+
+
+@emitted(lanes_type, _emit_load_nibbles)
+def load_nibbles(array: np.ndarray, at: int, shift: int) -> Lanes:
+    """Four bits from each of 16 bytes."""
+    return (array[at : at + LANES] >> shift & 15).astype(np.float32)
+
+
 def _emit_store(c: Call) -> None:
     values = c.lanes(2)
     if c.kinds[0].dtype != types.float32:

@@ -45,7 +45,7 @@ from jlann.kernels.search.query import (
 from jlann.kernels.search.routing import CELL_COST, Routing, new_routing, next_round, start_routing
 from jlann.kernels.search.scanning import QUEUE, enqueue, new_scanner, scan_queue
 from jlann.kernels.search.shortlist import screen
-from jlann.kernels.vectors.rows import Rows, take_row
+from jlann.kernels.vectors.rows import Rows, prepare_query, take_row
 from jlann.kernels.vectors.space import transform
 
 _TILE_LINES = 320  # of codes, which the queries of a group share while they are in the L1 cache
@@ -84,6 +84,7 @@ def begin(routing: Routing) -> None:
     best, scanner = routing.best, routing.scanner
     index, job, router = best.query.index, best.query.job, best.query.router
     transform(index.space, job.queries, router.vector, True, router.transformed)
+    prepare_query(index.originals, router.vector)
     is_screened = job.plan.ranks_by == ORIGINALS and index.fine.stride and not job.plan.scans_all
     start_best(best, job.depth or job.k, FINE if is_screened else job.plan.ranks_by)
     start_candidates(scanner.candidates)

@@ -1,10 +1,10 @@
 """What the search kernel is given, and what every stage knows of the query in hand."""
 
 from jlann.kernels.codes.centroids import Centroids, Router
-from jlann.kernels.codes.fine import FineCodes
 from jlann.kernels.encode.lists import Lists
 from jlann.kernels.machine.jit import inline
 from jlann.kernels.machine.structs import F32, I32, I64, U8, Struct
+from jlann.kernels.vectors.coded import Records
 from jlann.kernels.vectors.rows import Rows
 from jlann.kernels.vectors.space import Space
 
@@ -21,7 +21,7 @@ class IndexView(Struct):
     lists: Lists
     originals: Rows
     points: F32  # for 32 bits: each row's point, followed by its norm term
-    fine: FineCodes  # if there are any
+    fine: Records  # if there are any
     labels: I64
     removals: I32  # 0, or the row's place in the order of removal, from 1
 

@@ -6,7 +6,7 @@ Each step is a loop of its own with no branch to mispredict, so that many rows' 
 import numpy as np
 
 from jlann.kernels.codes.centroids import SLACK, coarse_distance
-from jlann.kernels.codes.fine import estimate_fine, fine_dot, prefetch_fine, primary_of, touch_fine
+from jlann.kernels.codes.fine import estimate_fine, fine_dot, primary_of
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import broadcast, prefetch, store
@@ -14,6 +14,7 @@ from jlann.kernels.machine.selection import count_within, floats
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best, may_be_seen
 from jlann.kernels.search.query import IndexView
+from jlann.kernels.vectors.coded import prefetch_record, touch_record
 from jlann.kernels.vectors.space import FAR
 
 _AHEAD = 12  # rows on their way from memory while one is read
@@ -61,9 +62,9 @@ def _bound_keys(shortlist: Shortlist, first: int) -> None:
     fine, centroids, point = index.fine, index.centroids, router.rounded
     width = len(point.levels)
     for at in range(first, count):
-        touch_fine(fine, rows[at])
+        touch_record(fine, rows[at])
     for at in range(first, min(first + _AHEAD, count)):
-        prefetch_fine(fine, rows[at])
+        prefetch_record(fine, rows[at])
     for at in range(first, count):
         lows[at] = fine_dot(fine, rows[at], point, rows[min(at + _AHEAD, count - 1)])
     for at in range(first, count):

@@ -8,13 +8,22 @@ import numpy as np
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, Lanes, broadcast, load, prefetch, store, total
 from jlann.kernels.machine.structs import F32, I32, I64, U8, U16, Struct
+from jlann.kernels.vectors.coded import (
+    CodedRows,
+    compare,
+    decode,
+    prefetch_record,
+    rotate_direction,
+    touch_record,
+)
 
 L2, COSINE, IP = range(3)
-FLOATS, HALVES, BYTES, SPARSE = range(4)
+FLOATS, HALVES, BYTES, SPARSE, CODED = range(5)
+_SAME = 1e-12  # squared distance between directions that only rotating there and back has parted
 
 
 class Rows(Struct):
-    """A matrix in one of four forms. Sparse rows are CSR, with their values in `floats`."""
+    """A matrix in one of five forms. Sparse rows are CSR, with their values in `floats`."""
 
     form: int
     dim: int
@@ -23,6 +32,7 @@ class Rows(Struct):
     bytes: U8
     columns: I32
     starts: I64
+    coded: CodedRows
 
 
 class Vector(Struct):
@@ -30,6 +40,7 @@ class Vector(Struct):
 
     values: F32  # dense rows only; zeros pad it to whole lanes
     spare: F32  # room for another such row
+    direction: F32  # rotated, to measure coded rows by
     start: int  # sparse rows only: where it lies in its matrix
     stop: int
     square: float  # its squared length
@@ -60,7 +71,8 @@ def rows_of(matrix: Any) -> Rows:
 
 def new_vector(rows: Rows) -> Vector:
     size = LANES if rows.form == SPARSE else padded(rows.dim)
-    return Vector(values=np.zeros(size, np.float32), spare=np.zeros(size, np.float32))
+    values, spare, direction = np.zeros((3, size), np.float32)
+    return Vector(values=values, spare=spare, direction=direction)
 
 
 @inline
@@ -93,6 +105,9 @@ def _item(rows: Rows, at: int) -> float:
 
 @inner
 def copy_dense(rows: Rows, row: int, out: F32) -> None:
+    if rows.form == CODED:
+        decode(rows.coded, row, out)
+        return
     dim = rows.dim
     for at in range(0, dim - LANES + 1, LANES):
         store(out, at, _load_dense(rows, row * dim + at))
@@ -130,6 +145,8 @@ def _prefetch_pair(rows: Rows, at: int) -> None:
 def touch_row(rows: Rows, row: int) -> None:
     if rows.form == SPARSE:
         prefetch(rows.starts, row)
+    elif rows.form == CODED:
+        touch_record(rows.coded.records, row)
     else:
         _prefetch_pair(rows, row * rows.dim)
         _prefetch_pair(rows, (row + 1) * rows.dim - LANES - 1)
@@ -140,6 +157,8 @@ def prefetch_row(rows: Rows, row: int) -> None:
     if rows.form == SPARSE:
         prefetch(rows.columns, rows.starts[row])
         prefetch(rows.floats, rows.starts[row])
+    elif rows.form == CODED:
+        prefetch_record(rows.coded.records, row)
     else:
         for at in range(0, min(rows.dim, 1024), 2 * LANES):
             _prefetch_pair(rows, row * rows.dim + at)
@@ -212,6 +231,27 @@ def _quick_sums(
     return dot, square
 
 
+@inline
+def prepare_query(rows: Rows, query: Vector) -> None:
+    """Make a vector that has been taken ready to `measure` these rows by."""
+    if rows.form == CODED:
+        rotate_direction(rows.coded, query.values, query.square, query.direction)
+
+
+@inner
+def _measure_coded(rows: Rows, row: int, query: Vector, metric: int, upcoming: int) -> float:
+    length, apart = compare(rows.coded, row, query.direction, upcoming)
+    other = math.sqrt(query.square)
+    product = length * other
+    if metric == IP:
+        return product * (0.5 * apart - 1.0)
+    apart = 0.0 if apart < _SAME else apart
+    if metric == COSINE:
+        return 0.5 * apart if product != 0.0 else 1.0
+    square = (length - other) ** 2 + product * apart
+    return 0.0 if square < _SAME * product else square
+
+
 @inner
 def measure(
     rows: Rows, row: int, queries: Rows, query: Vector, metric: int, upcoming: int
@@ -220,6 +260,8 @@ def measure(
 
     Meanwhile a dense `upcoming` row is fetched.
     """
+    if rows.form == CODED:
+        return _measure_coded(rows, row, query, metric, upcoming)
     if rows.form != SPARSE and 1e-30 < query.square < 1e30:
         # Float32 sums serve unless they overflow, underflow or cancel.
         dot, square = _quick_sums(rows, row, query, metric, upcoming)

@@ -19,7 +19,8 @@ import numpy as np
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
 from jlann.kernels.machine.structs import F32, Struct
-from jlann.kernels.vectors.project import Map, project, rotate
+from jlann.kernels.vectors.project import Map, project
+from jlann.kernels.vectors.rotation import rotate
 from jlann.kernels.vectors.rows import COSINE, IP, L2, Rows, Vector
 
 FAR = 1e12  # times the usual length; past it, float32 sums of squares could overflow

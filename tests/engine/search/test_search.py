@@ -307,7 +307,7 @@ def test_info_says_whether_delta_is_proved(kind):
         ({"cells": 0}, ValueError),
         ({"cells": "many"}, ValueError),
         ({"cells": 2.5}, TypeError),
-        ({"store": "int8"}, ValueError),
+        ({"store": "int2"}, ValueError),
         ({"seed": -1}, ValueError),
         ({"seed": None}, TypeError),
     ],

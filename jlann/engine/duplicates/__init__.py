@@ -1,0 +1,1 @@
+"""Finding every pair of stored items within a radius."""
