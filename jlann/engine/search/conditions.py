@@ -1,6 +1,5 @@
 """Conditions on metadata: checking a `where`, and finding the rows that meet it."""
 
-import json
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -182,7 +181,14 @@ def _test_numbers(name: str, kind: int, bits: np.ndarray, numbers: list[Any]) ->
 
 
 def _is_same(first: Any, second: Any) -> bool:
-    return first == second and isinstance(first, bool) == isinstance(second, bool)
+    """As `==`, except that True is not 1, at any depth."""
+    if first != second:
+        return False
+    if isinstance(first, dict):
+        return all(_is_same(item, second[key]) for key, item in first.items())
+    if isinstance(first, list):
+        return all(map(_is_same, first, second))
+    return isinstance(first, bool) == isinstance(second, bool)
 
 
 def _test_texts(
@@ -199,10 +205,10 @@ def _test_texts(
         if test.operator == "$contains":
             meets = [any(_is_same(each, operands[0]) for each in item) for item in items]
         elif test.operator == "$in":
-            meets = [item in operands for item in items]
+            meets = [any(_is_same(item, each) for each in operands) for item in items]
         else:
             meets = [_ORDERS[test.operator](item, operands[0]) for item in items]
-    except (json.JSONDecodeError, TypeError, RecursionError):
+    except (ValueError, TypeError, RecursionError):
         raise FormatError(f"the index file is damaged: {test.field!r} cannot be read") from None
     found = np.zeros(len(bits), bool)
     found[is_kind] = np.array(meets, bool)[places]

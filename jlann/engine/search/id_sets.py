@@ -62,7 +62,10 @@ def is_for_each_query(ids: Any) -> bool:
         return True
     if is_one_id(ids) or not (isinstance(ids, Sequence) or hasattr(ids, "ndim")):
         return False
-    return len(ids) > 0 and not is_one_id(next(iter(ids)))
+    try:
+        return len(ids) > 0 and not is_one_id(next(iter(ids)))
+    except TypeError:  # one row of a sparse array has no length
+        return False
 
 
 def plain(ids: Any) -> Any:

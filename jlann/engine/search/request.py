@@ -46,17 +46,22 @@ class Request:
     def reusable(self) -> "Request":
         """The same, for several searches. An iterator would be spent on the first."""
         only, exclude = _reusable(self.only), _reusable(self.exclude)
-        return replace(self, only=only, exclude=exclude, where=_spent(self.where, 0))
+        return replace(self, only=only, exclude=exclude, where=_spent(self.where, 0, {}))
 
 
-def _spent(where: Any, depth: int) -> Any:
-    """A condition with its iterators as lists. One that is too deep will be refused anyway."""
-    if isinstance(where, Iterator):
-        return list(where)
-    if isinstance(where, Mapping) and depth < 3 * MAX_NESTING:
-        return {key: _spent(value, depth + 1) for key, value in where.items()}
-    is_nested = isinstance(where, list | tuple) and depth < 3 * MAX_NESTING
-    return [_spent(part, depth + 1) for part in where] if is_nested else where
+def _spent(where: Any, depth: int, seen: dict[int, Any]) -> Any:
+    """A condition with its iterators as lists. A part that it holds many times is `seen` once."""
+    if not isinstance(where, Iterator | Mapping | list | tuple):
+        return where
+    if depth > 4 * MAX_NESTING:  # two for each level of `$and`, and then a nested value
+        raise ValueError(f"a condition's nesting is limited to {MAX_NESTING} levels")
+    if id(where) not in seen:
+        if isinstance(where, Mapping):
+            copy: Any = {key: _spent(part, depth + 1, seen) for key, part in where.items()}
+        else:
+            copy = [_spent(part, depth + 1, seen) for part in where]
+        seen[id(where)] = copy, where  # which is kept, so that its id is not used again
+    return seen[id(where)][0]
 
 
 def _reusable(ids: Any) -> Any:
@@ -65,6 +70,8 @@ def _reusable(ids: Any) -> Any:
         return ids.tocsr() if ids.ndim == 2 else ids
     if is_one_id(ids) or isinstance(ids, range | Mapping | IdSet):
         return ids
+    if hasattr(ids, "__array__") and np.asarray(ids).dtype == bool:
+        return ids  # only NumPy's own is a mask, since a Series has labels of its own
     ids = np.asarray(ids) if hasattr(ids, "__array__") else list(ids)
     is_ragged = is_for_each_query(ids) and getattr(ids, "ndim", 1) == 1
     return list(map(_reusable, ids)) if is_ragged else ids

@@ -19,6 +19,7 @@ from jlann.kernels.search.query import IndexView, RowSets
 
 _KEPT_BYTES = 2**28  # for all of an index's selections; the longest unused go first
 _BYTES_OF_EACH = 2**14  # for its Python objects; also what keeps their number down
+_BYTES_OF_OPERAND = 128  # a checked value of a condition, or a string in an IdSet
 _SMALL = 32  # a selection of under one row in this many is held as a list, and not as a mask
 # Copying the lists takes about as long as it saves one query for each so many rows, on the glosses.
 _ROWS_FOR_EACH_USE = 2000
@@ -34,6 +35,8 @@ class Selection:
         self.condition: conditions.Condition | None = None
         self.versions: list[tuple[str, object]] = []
         self.complaints: dict[str, str] = {}  # by the option that they are about
+        self.removed = 0  # removals that came before its ids were looked up
+        self.key_bytes = 0  # of the condition and the ids, which the cache keeps alive
         if members.dtype != bool:
             self.rows, self.count = members.astype(np.int32, copy=False), len(members)
             return
@@ -65,7 +68,7 @@ class Selection:
     def bytes(self) -> int:
         arrays = [vars(self)[name] for name in ("rows", "mask") if name in vars(self)]
         arrays += [self.own_view.lists.blocks.codes] if self.own_view else []
-        return _BYTES_OF_EACH + sum(array.nbytes for array in arrays)
+        return _BYTES_OF_EACH + self.key_bytes + sum(array.nbytes for array in arrays)
 
     def among(self, rows: np.ndarray) -> np.ndarray:
         return rows[self.mask[rows]]
@@ -123,8 +126,12 @@ def _whole(
             mask &= is_named if name == "only" else ~is_named
     selection = Selection(snapshot.rows, mask)
     selection.condition, selection.complaints = condition, complaints
-    fields = {test.field for test in conditions.tests_in(condition)}
-    selection.versions = _versions(snapshot, fields)
+    tests = list(conditions.tests_in(condition))
+    selection.versions = _versions(snapshot, {test.field for test in tests})
+    selection.key_bytes = _BYTES_OF_OPERAND * sum(len(test.operands) for test in tests)
+    for ids in filter(None, (only, exclude)):
+        selection.removed = snapshot.removed
+        selection.key_bytes += len(ids) * (_BYTES_OF_OPERAND if ids._strings else 8)
     return selection
 
 
@@ -139,6 +146,7 @@ def _caught_up(
         more &= np.True_ if exclude is None else ~exclude._holds(ids)
     selection = old.extended(more)
     selection.condition, selection.versions = old.condition, old.versions
+    selection.removed, selection.key_bytes = old.removed, old.key_bytes
     return selection
 
 
@@ -147,12 +155,17 @@ def select(
 ) -> Selection:
     """The rows that pass all three. One that was asked for before costs no pass over the rows."""
     try:
-        key = pickle.dumps(where), only, exclude  # tells 1 from True, and is never loaded
+        # A pickle tells 1 from True, and is never loaded. A shard's fields go unchecked.
+        key = pickle.dumps(where), only, exclude, is_shard
     except Exception:  # such as for a generator, or for nesting that is about to be refused
         return _whole(snapshot, where, only, exclude, is_shard)
     kept = snapshot.parts.selections
     selection = kept.pop(key, None)
-    if selection is None or selection.versions != _versions(snapshot, dict(selection.versions)):
+    if (
+        selection is None
+        or selection.removed > snapshot.removed
+        or selection.versions != _versions(snapshot, dict(selection.versions))
+    ):
         selection = _whole(snapshot, where, only, exclude, is_shard)
         if len(kept) & 63 == 63 or selection.bytes * 64 > _KEPT_BYTES:  # it takes a while
             _make_room(kept)

@@ -115,6 +115,8 @@ class Table:
             all_kinds, all_bits = (
                 with_room(a, filled, needed) for a in (column.kinds, column.bits)
             )
+            if len(all_kinds) != len(all_bits):  # a forked child may have had to copy just one
+                all_kinds, all_bits = all_kinds[: len(all_bits)], all_bits[: len(all_kinds)]
             version = column.version
             if targets[0] < used:
                 changed, version = np.sort(targets), object()

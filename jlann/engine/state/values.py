@@ -35,27 +35,48 @@ def family(kind: int) -> str:
     return _FAMILIES[kind] if kind < len(_FAMILIES) else "date with a time zone"
 
 
-def _as_json(value: Any, depth: int) -> Any:
-    """A value inside a list or a dict, in Python's own types."""
+def _as_json(value: Any, depth: int, seen: dict[tuple[int, int], Any]) -> tuple[Any, int]:
+    """A value in Python's own types, and the fewest bytes that its JSON can take.
+
+    A list or dict that is held many times over is `seen` once, so a huge value is refused at once.
+    """
+    if isinstance(value, str):
+        return value, len(value) + 2
+    if isinstance(value, int | float | None):
+        return value, 1
+    if isinstance(value, uuid.UUID):
+        return str(value), 38
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufUTO":
+        _check_size(2 * value.size)
+        if not isinstance(plain := value.tolist(), np.generic):
+            return _as_json(plain, depth, seen)
+    if not isinstance(value, list | tuple | dict):
+        name = value.dtype.name if isinstance(value, np.ndarray) else type(value).__name__
+        raise TypeError(f"holds a {name} inside it, which is no JSON value")
     if depth > MAX_NESTING:
         raise ValueError(f"is nested more than {MAX_NESTING} deep")
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    if isinstance(value, list | tuple):
-        if len(value) > MAX_VALUE_BYTES:
-            raise ValueError(f"is larger than {MAX_VALUE_BYTES:,} bytes")
-        return [_as_json(item, depth + 1) for item in value]
-    if isinstance(value, dict):
-        if not all(isinstance(key, str) for key in value):
+    if (place := (id(value), depth)) not in seen:
+        _check_size(2 * len(value))
+        if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
             raise TypeError("holds a dict whose keys are not all strings")
-        return {key: _as_json(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, str | int | float | None):
-        return value
-    raise TypeError(f"holds a {type(value).__name__} inside it, which is no JSON value")
+        items, size = [], len(value) + (sum(map(len, value)) if isinstance(value, dict) else 0)
+        for item in value.values() if isinstance(value, dict) else value:
+            item, more = _as_json(item, depth + 1, seen)
+            items.append(item)
+            _check_size(size := size + more)
+        plain = dict(zip(value, items)) if isinstance(value, dict) else items
+        seen[place] = plain, size, value  # which is kept, so that its id is not used again
+    return seen[place][:2]
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_VALUE_BYTES:
+        raise ValueError(f"is larger than {MAX_VALUE_BYTES:,} bytes")
 
 
 def _text(kind: int, text: str) -> Packed:
-    if 4 * len(text) > MAX_VALUE_BYTES < len(text.encode("utf-8", "surrogatepass")):
-        raise ValueError(f"is larger than {MAX_VALUE_BYTES:,} bytes")
+    if 4 * len(text) > MAX_VALUE_BYTES:
+        _check_size(len(text[: MAX_VALUE_BYTES + 1].encode("utf-8", "surrogatepass")))
     return kind, 0, text
 
 
@@ -64,6 +85,8 @@ def _moment(value: dt.datetime) -> Packed:
     offset = value.utcoffset()
     if offset is None:
         return DATETIME, wall // _MICROSECOND, None
+    if not dt.datetime.min - _EPOCH <= wall - offset <= dt.datetime.max - _EPOCH:
+        raise ValueError("is a date outside the years 1 to 9999 in UTC")
     name = getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
     return ZONED, (wall - offset) // _MICROSECOND, name or str(offset // _MICROSECOND)
 
@@ -92,12 +115,14 @@ def pack(value: Any) -> Packed:
         return _moment(value)
     if isinstance(value, dt.date):
         return DATE, (value - _EPOCH.date()) // _MICROSECOND, None
-    if isinstance(value, dt.time) and value.tzinfo is None:
+    if isinstance(value, dt.time):
+        if value.tzinfo is not None:
+            raise ValueError("is a time of day with a time zone; give it a date, or no zone")
         return TIME, (dt.datetime.combine(_EPOCH, value) - _EPOCH) // _MICROSECOND, None
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return pack(None if np.ma.is_masked(value) else value[()])
     if isinstance(value, list | tuple | dict | np.ndarray):
-        plain = _as_json(value, 1)
-        if not isinstance(plain, list | dict):  # an array of no dimensions
-            return pack(plain)
+        plain = _as_json(value, 1, {})[0]
         text = json.dumps(plain, ensure_ascii=False, separators=(",", ":"))
         return _text(DICT if isinstance(plain, dict) else LIST, text)
     raise TypeError(f"is a {type(value).__name__}, and not a JSON value, a date or a time")
