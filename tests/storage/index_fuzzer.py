@@ -5,9 +5,11 @@ It runs as a process of its own, which a kernel that trusted a file would kill:
     python tests/storage/index_fuzzer.py INDEX PICKLED_QUERIES SEED
 """
 
+import datetime as dt
 import json
 import pickle
 import sys
+import warnings
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +20,13 @@ import jlann
 
 ODD_WORDS = [0, 1, 2**31 - 1, 2**31, 2**32 - 1, 0x7F800000, 0xFF800000, 0x7F7FFFFF, 0xFF7FFFFF]
 ODD_VALUES = [None, True, -1, 0, 1, 2, 0.5, 1e308, 2**31, 10**400, "auto", "sparse", [], {}]
+NOW = dt.datetime(2025, 1, 1, tzinfo=dt.UTC)
+CONDITIONS = [
+    {"odd": {"$exists": True}},
+    {"odd": {"$in": ["é", 0.5, True, {"b": []}]}},
+    {"odd": {"$contains": "a"}},
+    {"$or": [{"odd": {"$gt": "a"}}, {"odd": {"$lt": NOW}}]},
+]
 
 
 def split(content):
@@ -66,7 +75,44 @@ def wrong_descriptions(content, random):
                 yield f"{name}={ODD_VALUES[pick]!r:.20}", join(header, body)
 
 
-def use(path, queries, mmap):
+def wrong_fields(content, random):
+    """Yield files whose list of fields has a wrong entry, or whose values are of other kinds."""
+    header, body = split(content)
+    if "metadata.fields" not in header:
+        return
+    first, stop = header["metadata.fields"]["data_offsets"]
+    for key in ("name", "kinds", "zones"):
+        for value in (None, 1, "", "$", [], [3], [99], [[]], ["/"], ["9" * 12], {}):
+            fields, altered = json.loads(body[first:stop]), body.copy()
+            fields[-1][key] = value
+            text = json.dumps(fields, separators=(",", ":")).encode()
+            altered[first:stop] = text.ljust(stop - first)
+            yield f"{key}={value!r}", join(header, altered)
+    first, stop = header["metadata.1.kinds"]["data_offsets"]
+    for kind in (*range(12), 16, 17):
+        altered = body.copy()
+        np.frombuffer(altered, np.uint8)[random.integers(first, stop, 99)] = kind
+        yield f"kind {kind}", join(header, altered)
+
+
+def use_metadata(index, queries):
+    """A read that finds the damage does not keep the others from their turn."""
+    for where in CONDITIONS:
+        try:
+            index.search(queries[:2], where=where)
+        except jlann.FormatError:
+            pass
+        except TypeError as error:  # a sound answer, where the file gives a field other kinds
+            assert str(error).startswith("the field 'odd' holds a"), error
+    ids = [id for id in index.ids()[:300].tolist() if id in index]
+    with suppress(jlann.FormatError):
+        index.metadata(ids)
+    index.update(list(dict.fromkeys(ids))[:1], [{"shop": "new", "odd": [NOW.year]}][: len(ids)])
+    with suppress(jlann.FormatError):
+        index.metadata(ids[:9])
+
+
+def use(path, queries, mmap, has_metadata):
     index = jlann.load(path, mmap=mmap)
     about = index.info()
     ids = [str(id) if about["id_type"] == "str" else id for id in (3, 6, 9, 1)]
@@ -78,7 +124,10 @@ def use(path, queries, mmap):
         index.search_radius(queries[:2], 0.5)
         if ids[0] in index:
             index.similar(ids[0])
-    index.add(queries[:4], ids, replace=True)
+    if has_metadata:
+        use_metadata(index, queries)
+    metadata = {"odd": ["a", NOW, None, {}]} if has_metadata else None
+    index.add(queries[:4], ids, metadata=metadata, replace=True)
     index.search(queries[:4])
     pickle.dumps(index)
     held = [id for id in map(type(ids[0]), range(0, 6000, 3)) if id in index]
@@ -89,13 +138,15 @@ def use(path, queries, mmap):
 def fuzz(path, queries_path, seed):
     content, queries = path.read_bytes(), pickle.loads(queries_path.read_bytes())
     random, target, opened = np.random.default_rng(seed), queries_path.with_suffix(".jlann"), 0
-    for make in (wrong_arrays, wrong_descriptions):
+    has_metadata = "metadata.fields" in split(content)[0]
+    warnings.filterwarnings("ignore", "no row has the field|none of the ids")
+    for make in (wrong_arrays, wrong_descriptions, wrong_fields):
         for number, (name, altered) in enumerate(make(content, random)):
             print(name, flush=True)
             target.unlink(missing_ok=True)
             target.write_bytes(altered)
             with suppress(jlann.FormatError):
-                use(target, queries, mmap=number % 2 == 0)
+                use(target, queries, number % 2 == 0, has_metadata)
                 opened += 1
     assert opened > 10
 

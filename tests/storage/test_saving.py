@@ -1,10 +1,12 @@
 import copy
+import datetime as dt
 import errno
 import os
 import pickle
 import signal
 import subprocess
 import sys
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -28,6 +30,14 @@ SETTINGS = {
 }
 
 
+MOMENT = dt.datetime(2024, 5, 6, tzinfo=ZoneInfo("Asia/Tokyo"))
+ODDS = [None, True, 2**63, 0.5, "é", ["a", 1], {"b": []}, MOMENT, MOMENT.date(), MOMENT.time()]
+
+
+def records(numbers):
+    return [{"shop": f"s{n % 7}", "odd": ODDS[n % 9 + n % 2]} for n in numbers]
+
+
 def sample(name):
     """An index that has been lived in, and rows to search for or add."""
     rows = (
@@ -36,8 +46,11 @@ def sample(name):
     index = Index(**SETTINGS[name])
     ids = np.arange(2400) * 3
     ids = ids.astype(str) if name in ("float16", "sparse") else ids
-    index.add(rows[:2300], ids[:2300])
+    has_metadata = name in ("codes", "float16")
+    index.add(rows[:2300], ids[:2300], metadata=records(range(2300)) if has_metadata else None)
     index.add(rows[2300:2400], ids[2300:])
+    if has_metadata:
+        index.update(ids[-150:], records(range(150)))
     index.remove(ids[::20])
     if name in ("float16", "sparse"):
         index.calibrate(rows[:100])
@@ -67,6 +80,9 @@ def test_a_loaded_index_gives_the_very_same_results(saved, way):
     }[way]()
     assert facts(loaded) == facts(index)
     searches = [{}, {"k": 150}, {"probes": 2}, {"rerank": False}]
+    assert loaded.metadata(loaded.ids()) == index.metadata(index.ids())
+    if index.metadata(index.ids()[0]):
+        searches += [{"where": {"shop": {"$ne": "s1"}}}, {"where": {"odd": "é", "shop": "s1"}}]
     if index.info()["store"]:
         searches += [{"recall": 0.5}, {"delta": 0.3}, {"delta": 0}, {"rerank": 20}]
     for options in searches:
