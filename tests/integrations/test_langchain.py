@@ -124,7 +124,7 @@ class Narrow(Embeddings):
         (lambda s: s.add_texts(["a"], ids=["1", "2"]), ValueError, "2 ids for 1"),
         (lambda s: s.add_texts(["a"], [{}, {}]), ValueError, "2 metadatas for 1"),
         (lambda s: s.add_texts(["a"], [{1: 2}]), TypeError, "1 in row 0"),
-        (lambda s: s.add_texts("a b".split(), [{}, {"x": {1}}]), TypeError, "'x' of row 1"),
+        (lambda s: s.add_texts(["a", "b"], [{}, {"x": {1}}]), TypeError, "'x' of row 1"),
         (lambda s: s.delete(), ValueError, "ids or a filter"),
         (lambda s: s.delete(["1"], where={"n": 5}), TypeError, "where"),
         (lambda s: s.similarity_search("q", filter=len), TypeError, "must be a dict"),

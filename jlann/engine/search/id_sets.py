@@ -51,8 +51,8 @@ def _refuse_collections(ids: Mapping[Any, Any], name: str) -> None:
     if not all(map(is_one_id, ids.values())):
         raise TypeError(
             f"{name} is a dict of collections, of which only the keys would count. For each "
-            f"query's own ids, give a list in the queries' order: {name}=[seen[user] for user in users]. "
-            "A condition on metadata goes in where="
+            f"query's own ids, give a list in the queries' order: "
+            f"{name}=[seen[user] for user in users]. A condition on metadata goes in where="
         )
 
 
