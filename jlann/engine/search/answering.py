@@ -103,6 +103,10 @@ def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbo
         ):
             filter_ = filters.for_one_query(snapshot, request)
             answer = running.search_one(snapshot, request.unfiltered, queries, filter_)
+            if answer is None:  # the filter is not made again, since it may have spent an iterator
+                row = checks.as_queries(queries.reshape(1, -1), False)
+                labels, distances = running.search(snapshot, request, row, filter_, 1)
+                answer = labels[0], distances[0]
         else:
             answer = None
         if answer is not None:

@@ -70,6 +70,15 @@ def test_one_collection_for_all(line, form):
     assert line.evaluate(QUERIES, only=ids).recall == 1
 
 
+@pytest.mark.parametrize("k", [3, 99])
+def test_a_filter_is_read_once_however_deep_the_search(line, k):
+    assert line.search([-1], k, exclude=iter([0, 1])).ids[0] == 2
+    assert line.search([[-1]], k, only=[iter([3])]).ids[0, 0] == 3
+    with pytest.warns(UserWarning, match="no row has") as caught:
+        line.search([-1], k, where={"a": 1})
+    assert len(caught) == 1
+
+
 def test_a_users_row_of_a_sparse_array(line):
     rows = sparse.csr_array(MASKS)
     for seen in (rows[[2]], sparse.coo_array(MASKS[2])):
