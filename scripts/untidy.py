@@ -96,6 +96,24 @@ def _other_script() -> Data:
     return Data(table[latin], hold_out(table[cyrillic])[1], "cosine")
 
 
+def _foreign_words() -> Data:
+    """Words with accents, from a multilingual vocabulary, are asked of the English glosses."""
+    texts = corpora.token_texts(corpora.TOKEN_MODEL)
+    words = [text[1:] for text in texts if text[0] == "▁" and set(text) & set("äöüéèñçå")]
+    queries = corpora.embed_sentences(list(hold_out(np.array(words, object))[1]))
+    return Data(corpus("glosses").vectors, queries, "cosine")
+
+
+def _short_phrases() -> Data:
+    """The first four tokens of some glosses are asked of passages of eight words."""
+    table = model_tensor(corpora.PASSAGE_MODEL, "embeddings.word_embeddings.weight")
+    encoded = corpora.tokenizer_of(corpora.SENTENCE_MODEL).encode_batch(
+        corpora.gloss_texts()[::117]
+    )
+    queries = np.array([table[item.ids[1:5]].mean(axis=0) for item in encoded[:HELD_OUT]])
+    return Data(load_corpus("passages", 100_000).vectors, queries, "cosine")
+
+
 @cache
 def _language_model_states() -> list[np.ndarray]:
     """GPT-2's state after each layer, and then as it is for choosing a token, for some glosses."""
@@ -154,4 +172,7 @@ KINDS: dict[str, Callable[[], Data]] = {
     "another layer": lambda: _states(6, "cosine"),
     "hidden states": lambda: _states(-1, "ip"),
     "one huge row": _one_huge_row,
+    # These two played no part in choosing the stopping rule's numbers.
+    "foreign words": _foreign_words,
+    "short phrases": _short_phrases,
 }

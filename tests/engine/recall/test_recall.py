@@ -83,18 +83,23 @@ def random():
     return np.random.default_rng(SEED)
 
 
-@pytest.fixture
-def shuffled(images, random):
-    return random.permutation(shrunk(images))
+@pytest.fixture(scope="module")
+def shuffled(images):
+    rows = np.random.default_rng(SEED).permutation(shrunk(images))
+    rows.flags.writeable = False
+    return rows
 
 
 def assert_on_target(index, queries, truth, depths=(1, 10, 100), **options):
+    nearest = np.sort(np.partition(truth, max(depths), axis=1)[:, : max(depths)], axis=1)
     for k in depths:
+        worst = nearest[:, k - 1, None]
         for target in (0.9, 0.95, 0.99):
             # Three standard errors, were each query to miss all of its neighbours or none.
             allowed = 3 * np.sqrt(target * (1 - target) / len(queries)) / (1 if k == 1 else 1.5)
             found = index.search(queries, k, recall=target, **options)
-            assert recall(truth, found.ids) >= target - allowed, (k, target)
+            is_near = np.take_along_axis(truth, found.ids, axis=1) <= worst + 1e-6 * np.abs(worst)
+            assert (is_near & (found.ids >= 0)).mean() >= target - allowed, (k, target)
 
 
 @pytest.mark.filterwarnings("error")
