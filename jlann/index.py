@@ -81,16 +81,35 @@ class Index:
         return self._live.notes
 
     def info(self) -> dict[str, Any]:
-        """Facts about the index, ready for JSON."""
+        """Facts about the index, ready for JSON. Those that the first `add` settles start as None.
+
+        Keys:
+            count, dim, sparse, id_type: of the stored vectors; ids are "int" or "str".
+            metric, eps, store, seed: as given.
+            n_components, projection, bits, cells: what those settings came to.
+            cells_per_vector: 1, or 2 if each vector is also kept in a second cell.
+            calibration: what the recall target was measured on: "stored vectors", "queries", or
+                None where a search is exact or rests on a bound.
+            delta_proved: whether a search's `delta` is proved, and not only measured.
+            store_recall: the recall@10 that an "int8" or "int4" store's rounding leaves, as
+                measured on the first add of more than 2,048 vectors; else None.
+            fields: for each metadata field, the sorts of value that it holds.
+            bytes: in use. `total` is `originals`, `metadata` and `index`, which is `codes`,
+                `model` and `ids`.
+            instructions: the vector instructions that the scan uses on this CPU.
+            format_version: of the files that `save` writes.
+        """
         return describe(self._live.settings, self._live.snapshot)
 
     def __repr__(self) -> str:
         return f"<jlann.Index metric={self.metric!r} dim={self.dim} len={len(self)}>"
 
     def __len__(self) -> int:
+        """The number of stored vectors."""
         return self._live.snapshot.count if self._live.snapshot else 0
 
     def __contains__(self, id: Any) -> bool:
+        """Whether a vector has this id."""
         return self._live.holds(id)
 
     def __getitem__(self, id: Any) -> Matrix:

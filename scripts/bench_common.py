@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 import jlann
 from jlann.cli.common import with_options
 from jlann.evaluation.bench.builds import Builder
+from jlann.evaluation.bench.tuning import Crossing
 from jlann.evaluation.corpora import Corpus, cache_folder
 from jlann.evaluation.timing import SMALLEST_BATCH, Search, split_rows, time_batch, time_each
 from jlann.evaluation.truth import Rows, Truth, ground_truth
@@ -103,3 +104,11 @@ def race(searches: dict[str, Search], queries: Rows, seconds: float = 2.0) -> di
         name: max(speeds, key=lambda run: run.batch)._replace(single=max(s.single for s in speeds))
         for name, speeds in runs.items()
     }
+
+
+def timed_in_turn(systems: list[list[Crossing]], mode: str) -> list[float]:
+    """Each system's best seconds for a query, from three rounds."""
+    for turn in range(3):
+        for point in (p for system in systems for crossing in system for p in crossing.points):
+            point.curve.retime(point, mode, afresh=turn == 0)
+    return [min((each.seconds(mode) for each in system), default=np.inf) for system in systems]

@@ -1,4 +1,6 @@
-"""jlann beside exact search, on one thread."""
+"""jlann beside the simplest tools, on one thread."""
+
+from functools import partial
 
 import click
 import faiss
@@ -14,6 +16,7 @@ from bench_common import (
     rows_option,
     searching,
 )
+from scipy.spatial import KDTree
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 from jlann.cli.common import print_table
@@ -52,6 +55,43 @@ def delta(sources: list[str], rows: int | None, chance: float) -> None:
         )
     headers = ["corpus", *SPEED_HEADERS, "Flat single", "Flat batch", "single", "batch"]
     print_table(headers, table)
+
+
+@main.command()
+@rows_option
+def tree(rows: int | None) -> None:
+    """Beside SciPy's k-d tree, on the leading principal components of the fashion images."""
+    whole, table = load_corpus("fashion", rows), []
+    mean = whole.vectors.mean(axis=0)
+    axes = np.linalg.svd(whole.vectors[:3000] - mean, full_matrices=False)[2].T
+    for dim in (2, 4, 6, 8, 12, 16):
+        corpus = Corpus("", *((each - mean) @ axes[:, :dim] for each in whole[1:3]), "l2")
+        query = partial(KDTree(corpus.vectors).query, k=K)
+        searches = {"jlann": searching(indexed(corpus)), "tree": lambda q, find=query: find(q)[1]}
+        ours, theirs = race(searches, corpus.queries, 0.4).values()
+        truth = ground_truth(corpus.vectors, corpus.queries, K, "l2")
+        table.append([dim, *ours.cells(truth), *ours.ratios(theirs)])
+    print_table(["dimensions", *SPEED_HEADERS, "single", "batch"], table)
+
+
+@main.command()
+@corpus_options(*CORPORA)
+def batch(sources: list[str], rows: int | None) -> None:
+    """A batch of 10,000 held-out rows beside the same queries one at a time."""
+    table = []
+    for source in sources:
+        corpus = open_corpus(source, rows=rows)
+        vectors, queries = hold_out(corpus.vectors, min(10_000, len(corpus.vectors) // 4))
+        search = searching(indexed(corpus._replace(vectors=vectors)))
+        speed = race({"": search}, np.random.default_rng(0).permutation(queries), 2.5)[""]
+        table.append(
+            [
+                corpus.name,
+                *(f"{rate:,.0f}" for rate in speed[:2]),
+                f"{speed.batch / speed.single:.2f}×",
+            ]
+        )
+    print_table(["corpus", *SPEED_HEADERS[1:], "gain"], table)
 
 
 def flat_after(matrix: np.ndarray, vectors: np.ndarray) -> Search:

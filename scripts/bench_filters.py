@@ -8,14 +8,21 @@ from typing import Any
 import click
 import faiss
 import numpy as np
-from bench_common import K, cached_builder, corpus_options, keep_to_one_core, truth_among
+from bench_common import (
+    K,
+    cached_builder,
+    corpus_options,
+    keep_to_one_core,
+    timed_in_turn,
+    truth_among,
+)
 
 import jlann
 from jlann.cli.common import print_table
 from jlann.engine.search.selections import select
 from jlann.evaluation.bench.contenders import Contender, Knob, Tuned, steps
 from jlann.evaluation.bench.systems import SYSTEMS
-from jlann.evaluation.bench.tuning import MODES, RECALLS, Crossing, Curve, best_crossings
+from jlann.evaluation.bench.tuning import MODES, RECALLS, Curve, best_crossings
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import Search
@@ -69,14 +76,6 @@ def our_knob(ours: Tuned, **filter_: Any) -> Knob:
         return lambda queries: ours.index.search(queries, K, recall=recall, threads=1, **filter_)[0]
 
     return ours.knobs(K)[0]._replace(tune=tune)
-
-
-def timed_in_turn(systems: list[list[Crossing]], mode: str) -> list[float]:
-    """Each system's best seconds for a query, from three rounds."""
-    for turn in range(3):
-        for point in (p for system in systems for crossing in system for p in crossing.points):
-            point.curve.retime(point, mode, afresh=turn == 0)
-    return [min((each.seconds(mode) for each in system), default=np.inf) for system in systems]
 
 
 @main.command()

@@ -68,6 +68,10 @@ def batches(rows: np.ndarray) -> list[np.ndarray]:
 def histories(corpus: Corpus) -> Iterator[tuple[str, jlann.Index, np.ndarray, np.ndarray]]:
     """Indexes with a past: each one's name, the index, the rows that it holds, and its queries."""
     vectors, order = corpus.vectors, np.random.default_rng(0).permutation(len(corpus.vectors))
+    index = indexed(corpus)
+    index.remove(order[: len(order) // 10])
+    yield "a tenth removed", index, np.sort(order[len(order) // 10 :]), corpus.queries
+
     index = indexed(corpus, order[:3])
     for batch in batches(order[3:]):
         index.add(vectors[batch], batch, threads=1)

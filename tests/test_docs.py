@@ -1,12 +1,16 @@
 """Runs the Python examples of the README and docs/, and follows their links."""
 
+import inspect
 import re
+import runpy
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
 import pytest
+
+import jlann
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -41,3 +45,15 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_is_as_the_docstrings_are():
+    script = runpy.run_path(str(ROOT / "scripts" / "make_reference.py"))
+    assert script["PAGE"].read_text("utf-8") == script["page"](), "run scripts/make_reference.py"
+
+
+def test_every_key_of_info_is_described():
+    described = re.findall(r"^ {4}(\w[\w, ]*):", inspect.getdoc(jlann.Index.info), re.M)
+    facts = jlann.Index().info()
+    assert set(", ".join(described).split(", ")) == set(facts)
+    assert all(f"`{key}`" in jlann.Index.info.__doc__ for key in facts["bytes"])

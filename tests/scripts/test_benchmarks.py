@@ -36,6 +36,8 @@ def table(images, tmp_path):
         ("bench_exact.py textbook --n-components 32", "same answers", 0.99),
         ("bench_filters.py shared", "recall", 0.92),
         ("bench_filters.py own", "recall", 0.92),
+        ("bench_stores.py --peers scalar --cells 8", "recall", 0.9),
+        ("bench_duplicates.py pairs", "share found", 0.5),
         ("bench_upkeep.py ageing", "recall", 0.92),
         ("bench_upkeep.py stores", "recall", 0.3),
     ],

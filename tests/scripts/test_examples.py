@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.neighbors import NearestNeighbors
 
 from jlann.evaluation.corpora import hold_out
 
@@ -24,3 +25,10 @@ def test_text_search_numbers_cached_vectors_as_their_texts(images, tmp_path, mon
         np.save(tmp_path / f"glosses-{part}.npy", rows)
     index = runpy.run_path(str(SCRIPTS / "example_text_search.py"))["index_glosses"](1200)
     np.testing.assert_array_equal(index[range(1200)], images[:1200])
+
+
+def test_the_repeated_images_are_counted_and_drawn(images, tmp_path, capsys):
+    runpy.run_path(str(SCRIPTS / "example_duplicates.py"))["main"](tmp_path / "pairs.png")
+    near = NearestNeighbors(radius=400).fit(images).radius_neighbors_graph()
+    assert capsys.readouterr().out.startswith(f"{near.nnz // 2} pairs")
+    assert (tmp_path / "pairs.png").read_bytes().startswith(b"\x89PNG")
