@@ -27,6 +27,10 @@ class ColumnNames(NamedTuple):
     summary: str = ""  # for the user
     ids_count_rows: bool = False
 
+    def as_note(self) -> dict[str, Any]:
+        """What an index remembers of them."""
+        return {"vector": self.vector, "id": self.id, "unused": self.unused}
+
 
 class Options(NamedTuple):
     """The first five are those of `read_vectors`."""

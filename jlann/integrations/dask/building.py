@@ -24,6 +24,13 @@ from jlann.integrations.dask.manifest import (
     parse_manifest,
     write_manifest,
 )
+from jlann.integrations.dask.metadata import (
+    Share,
+    as_columns,
+    cut_metadata,
+    digestible,
+    held_fields,
+)
 from jlann.integrations.dask.shards import (
     finished_shard,
     open_shard,
@@ -39,7 +46,9 @@ from jlann.storage.lock import locked
 _SETTINGS = ("metric", "n_components", "projection", "bits", "cells", "store", "seed")
 
 
-def _recipe(vectors: Matrix, ids: np.ndarray, settings: dict[str, Any], piece: Piece) -> str:
+def _recipe(
+    vectors: Matrix, ids: np.ndarray, fields: dict[str, Any], settings: dict[str, Any], piece: Piece
+) -> str:
     """A digest of all that decides a shard. Bad rows are refused here, by their true numbers."""
     sparse = checks.is_sparse(vectors)
     facts = [
@@ -52,6 +61,12 @@ def _recipe(vectors: Matrix, ids: np.ndarray, settings: dict[str, Any], piece: P
     ]
     digest = hashlib.sha256(json.dumps(facts).encode())
     digest.update(json.dumps(ids.tolist()).encode() if ids.dtype == object else ids.tobytes())
+    try:
+        for part in digestible(fields, len(ids)):
+            digest.update(part)
+    except (TypeError, ValueError) as error:  # only a file's metadata is still unchecked
+        counted = f", counting from its row {piece.first}" if piece.first else ""
+        raise type(error)(f"{piece.name}{counted}: {error}") from None
     for start, chunk in checks.chunks(vectors, sparse):
         dtype = np.float16 if settings["store"] == "float16" else np.float32
         rows = checks.as_floats(chunk, piece.name, piece.first + start, dtype)
@@ -65,6 +80,7 @@ def _build_shard(
     ids: Any,
     *,
     piece: Piece,
+    share: Share,
     number: int,
     folder: Path,
     settings: dict[str, Any],
@@ -73,21 +89,22 @@ def _build_shard(
     """Runs on a worker, and gives the shard's name and its facts."""
     if not folder.is_dir():
         raise FileNotFoundError(f"a worker cannot see {folder}; all of them must share that folder")
-    vectors, ids = load_piece(source, ids)
+    vectors, ids, own_fields = load_piece(source, ids)
+    fields = held_fields(own_fields | as_columns(share, piece.count))
     vectors, _ = checks.as_matrix(vectors, piece.name, None)
     if vectors.shape[1] <= checks.MAX_DENSE_DIM < (settings["n_components"] or 0):
         # A tiny eps. Any size from the width up is the same lossless rotation.
         settings = settings | {"n_components": checks.MAX_DENSE_DIM}
-    stem = f"shard-{number:05}-{_recipe(vectors, ids, settings, piece)}"
+    stem = f"shard-{number:05}-{_recipe(vectors, ids, fields, settings, piece)}"
     if (path := finished_shard(folder, stem)) is None:
         index = jlann.Index(**settings)
-        index.add(vectors, ids, threads=threads)
+        index.add(vectors, ids, metadata=fields, threads=threads)
         path = save_shard(index, folder, stem)
     return path.name, open_shard(path).info()
 
 
 def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
-    """Sizes add up. A fact on which the shards differ is "mixed"."""
+    """Sizes add up, and fields join. Any other fact on which the shards differ is "mixed"."""
     widths = {shard["dim"] for shard in shards}
     if len(widths) > 1:
         raise ValueError(f"the blocks of vectors have different widths: {sorted(widths)}")
@@ -101,6 +118,11 @@ def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
         key: sum(shard["bytes"][key] for shard in shards) for key in shards[0]["bytes"]
     }
     facts["delta_proved"] = all(shard["delta_proved"] for shard in shards)
+    names = dict.fromkeys(name for shard in shards for name in shard["fields"])
+    facts["fields"] = {
+        name: sorted({family for shard in shards for family in shard["fields"].get(name, ())})
+        for name in names
+    }
     return {"shards": len(shards)} | facts
 
 
@@ -117,6 +139,7 @@ def build(
     options: dict[str, Any],
     read: Callable[..., Any],
     threads: int | None = None,
+    metadata: Any = None,
 ) -> ColumnNames | None:
     """Build the folder, and tell which columns were read if the input is tables."""
     checked = jlann.Index(**options).info()
@@ -136,12 +159,13 @@ def build(
             piece.source,
             piece.ids,
             piece=replace(piece, source=None, ids=None),
+            share=share,
             number=number,
             folder=folder,
             settings=settings,
             threads=threads,
         )
-        for number, piece in enumerate(pieces)
+        for number, (piece, share) in enumerate(zip(pieces, cut_metadata(metadata, counts)))
     ]
     folder.mkdir(parents=True, exist_ok=True)
     with _writing(folder):
@@ -150,6 +174,8 @@ def build(
         for name in names:
             stamp(folder / name)  # a worker may have written to a folder of its own
         facts = _facts_of_whole([facts for _, facts in results]) | {"eps": checked["eps"]}
+        if columns and columns.vector:
+            facts["notes"] = {"columns": columns.as_note()}
         write_manifest(folder, Manifest(names, facts, None))
         remove_other_shards(folder, names)
     return columns

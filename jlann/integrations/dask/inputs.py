@@ -24,21 +24,24 @@ class Piece:
     name: str  # of the input, for errors
     first: int  # the first row's number in that input
     count: int
-    source: Any  # a delayed block, or a function that reads vectors and ids
+    source: Any  # a delayed block, or a function that reads vectors, ids and metadata
     ids: Any = None  # a range, an array or a delayed one; None for the file's own
 
 
-def load_piece(source: Any, ids: Any) -> tuple[Matrix, np.ndarray]:
+def load_piece(source: Any, ids: Any) -> tuple[Matrix, np.ndarray, dict[str, list[Any]]]:
     """Runs on a worker. Files are read inside the task, so that Dask never copies a mapped one."""
-    vectors, own_ids = source() if callable(source) else (source, None)
-    return vectors, checked_ids(own_ids if ids is None else ids)
+    vectors, own_ids, metadata = source() if callable(source) else (source, None, {})
+    return vectors, checked_ids(own_ids if ids is None else ids), metadata
 
 
-def _read_rows(read: Reader, path: str, start: int, stop: int, total: int) -> tuple[Matrix, Any]:
-    vectors, ids = read(path)
+def _read_rows(
+    read: Reader, path: str, start: int, stop: int, total: int
+) -> tuple[Matrix, Any, Any]:
+    vectors, ids, _, metadata = read.contents(path)
     if vectors.shape[0] != total:
         raise ValueError(f"{path} changed during the build, or differs between the workers")
-    return vectors[start:stop], None if ids is None else ids[start:stop]
+    fields = {name: values[start:stop] for name, values in metadata.items()}
+    return vectors[start:stop], None if ids is None else ids[start:stop], fields
 
 
 class _Survey(NamedTuple):

@@ -23,7 +23,7 @@ _LARGEST = 1 << 26  # bytes; a million shards fit
 @dataclass(frozen=True)
 class Manifest:
     shards: list[str]  # file names
-    facts: dict[str, Any]  # those of `Index.info`, for the whole
+    facts: dict[str, Any]  # those of `Index.info`, for the whole; and any "notes"
     misses: list[list[float]] | None  # see recall.py
 
 

@@ -59,6 +59,7 @@ class ShardedIndex:
         *,
         client: Any = None,
         ids: Any = None,
+        metadata: Any = None,
         **index_options: Any,
     ) -> "ShardedIndex":
         """Build a shard from each block of rows of a Dask array, or from each of a list of files.
@@ -66,14 +67,17 @@ class ShardedIndex:
         Args:
             ids: one for each row, as a sequence or a Dask array. The default is the files' own
                 ids if they have any, and else the row numbers across the whole input.
+            metadata: as in `Index.add`, for the whole input in order.
             index_options: those of `Index`.
 
-        A shard in the folder that was made from the same rows, ids and options is kept, so a
-        broken-off build can be run again. An earlier index there serves until this one is whole.
+        A shard in the folder that was made from the same rows, ids, metadata and options is kept,
+        so a broken-off build can be run again. An earlier index there serves until this is whole.
         """
         check_client(client)
         path = Path(folder).absolute()
-        building.build(vectors, path, client, ids, index_options, jlann.read_vectors)
+        building.build(
+            vectors, path, client, ids, index_options, jlann.read_vectors, metadata=metadata
+        )
         return cls(path, client)
 
     def _current(self) -> _Build:
@@ -105,7 +109,12 @@ class ShardedIndex:
 
     def info(self) -> dict[str, Any]:
         """The facts of `Index.info` for the whole, and the number of shards."""
-        return copy.deepcopy(self._current().manifest.facts)
+        facts = self._current().manifest.facts
+        return copy.deepcopy({key: value for key, value in facts.items() if key != "notes"})
+
+    @property
+    def _notes(self) -> dict[str, Any]:
+        return self._current().manifest.facts.get("notes", {})
 
     def __repr__(self) -> str:
         return f"<jlann ShardedIndex of {str(self._folder)!r}>"
