@@ -81,6 +81,15 @@ def test_metadata_keeps_its_types(table, either_parser):
         read_contents(path, Options(metadata="cost"))
 
 
+@pytest.mark.parametrize("form", ["{}", "[{}]"])
+def test_all_metadata_has_the_keys_that_only_late_records_have(tmp_path, form):
+    lines = [f'{{"id": {row}, "vector": [0.5, 1]}}' for row in range(300)]
+    lines[250] = '{"id": 250, "vector": [0.5, 1], "sale": true}'
+    (tmp_path / "v.json").write_text(form.format(("\n" if form == "{}" else ",").join(lines)))
+    metadata = read_contents(tmp_path / "v.json", Options(metadata="all")).metadata
+    assert metadata == {"sale": [None] * 250 + [True] + [None] * 49}
+
+
 def test_a_column_named_as_metadata_is_no_dimension(tmp_path):
     day = datetime.date(2024, 2, 29)
     pd.DataFrame({"x": [0.5], "price": [9.5], "day": [day], "id": [4]}).to_parquet(tmp_path / "v")

@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann.errors import FormatError, require
 from jlann.progress import report
-from jlann.readers import fields, id_values
+from jlann.readers import fields, id_values, spelled_values
 from jlann.readers.choosing import Choice, choose
 from jlann.readers.columns import Column, Kind, is_vector_name, kind_of
 from jlann.readers.reading import BLOCK_BYTES, Contents, Options, Rows, blaming, no_rows
@@ -214,6 +214,7 @@ def _read(name: str, stored: _Stored, options: Options) -> Contents:
     size = max(BLOCK_BYTES // choice.dim, 1 if choice.is_list else 1024)
     found = [np.array(counted[1])] if counted and choice.id is index else []
     metadata: list[list[Any]] = [[] for _ in choice.metadata]
+    spelled = {field.name for field in stored.schema if field.metadata == spelled_values.MARK}
     with Rows(choice.dim) as rows:
         for part in stored.batches(size, list(dict.fromkeys(wanted))):
             batch = _Batch(name, part, rows.count)
@@ -221,7 +222,8 @@ def _read(name: str, stored: _Stored, options: Options) -> Contents:
                 found.append(batch.ids(stored_id))
             rows.append(batch.vectors(choice))
             for column, values in zip(choice.metadata, metadata):
-                values += batch.arrays[str(column.name)].to_pylist()
+                more = batch.arrays[str(column.name)].to_pylist()
+                values += map(spelled_values.unspell, more) if column.name in spelled else more
             if stored.rows:
                 report("reading", rows.count, stored.rows)
         if stored.rows not in (None, rows.count):

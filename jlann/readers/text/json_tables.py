@@ -119,6 +119,15 @@ class _Table:
         self._known = {column.name for column in columns} if is_open else None
         self._ids: list[str | int] = []
         self._metadata: list[list[Any]] = [[] for _ in self.choice.metadata]
+        # For "all" to leave nothing out, it must take the keys that the first records lack.
+        self._first_keys = {c.name for c in columns} if options.metadata == "all" else None
+        self._late: dict[str, dict[int, Any]] = {}
+
+    def _keep_late(self, record: Record, row: int) -> None:
+        if self._first_keys is not None and not self._first_keys.issuperset(record):
+            for key, value in record.items():
+                if key not in self._first_keys:
+                    self._late.setdefault(str(key), {})[row] = value
 
     def _id(self, record: Record, key: str) -> str | int:
         id_ = _field(record, key)
@@ -153,6 +162,7 @@ class _Table:
                 raise FormatError(f"{self._name}, line {line}: {error}") from None
             for column, values in zip(self.choice.metadata, self._metadata):
                 values.append(record.get(str(column.name)))
+            self._keep_late(record, rows.count - 1)
 
     def _plain_lists(self, lines: list[str], fast: FastParser) -> tuple[Any, list[Any]]:
         """Hand the lists to the kernel, and only what surrounds them to the JSON parser."""
@@ -189,7 +199,8 @@ class _Table:
         except (ValueError, TypeError, LookupError, RecursionError):
             return False
         are_ids = set(map(type, ids)) <= {str, int} and "" not in ids
-        if block is None or len(loaded) != len(lines) or not are_ids:
+        has_late_keys = self._first_keys and not self._first_keys.issuperset(chain(*loaded))
+        if block is None or len(loaded) != len(lines) or not are_ids or has_late_keys:
             return False
         rows.append(block)
         self._ids += ids
@@ -205,7 +216,11 @@ class _Table:
             # JSON marks its strings, so "7" stays one.
             has_strings = str in map(type, self._ids)
             ids = id_values.strings(names) if has_strings else id_values.typed(names)
-        return self.choice.contents(self._name, vectors, ids, self._metadata)
+        contents = self.choice.contents(self._name, vectors, ids, self._metadata)
+        late = {
+            key: list(map(by_row.get, range(len(vectors)))) for key, by_row in self._late.items()
+        }
+        return contents._replace(metadata={**contents.metadata, **late})
 
 
 def read_json_lines(text: Text, options: Options) -> Contents:

@@ -152,7 +152,7 @@ def _json_list(text: str) -> list[Any]:
     return value
 
 
-def _typed_values(texts: list[str], point: str | None) -> list[Any]:
+def typed_values(texts: list[str], point: str | None) -> list[Any]:
     """A column as ints, floats, booleans or lists if all of it is such, and otherwise as text."""
     bare = [text.strip(BLANKS) for text in texts]
     given = [text for text in bare if not fields.is_missing(text)]
@@ -232,6 +232,6 @@ def read_table(text: Text, delimiter: str, options: Options) -> Contents:
     if not len(vectors):
         raise text.error("found no vectors here or below", head.first_data_line)
     _check_lines(text, parser, len(vectors), len(columns))
-    metadata = [_typed_values(values, layout.point) for values in parser.metadata]
+    metadata = [typed_values(values, layout.point) for values in parser.metadata]
     ids = _ids(text, found, choice, columns) if choice.id else None
     return choice.contents(text.name, vectors, ids, metadata)
