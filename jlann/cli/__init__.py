@@ -6,6 +6,8 @@ from jlann import __version__
 from jlann.cli.bench import bench
 from jlann.cli.build import add, build, remove
 from jlann.cli.compile import compile_kernels
+from jlann.cli.duplicates import duplicates
+from jlann.cli.export import export
 from jlann.cli.failures import OneLineGroup
 from jlann.cli.info import info
 from jlann.cli.plan import plan
@@ -22,6 +24,8 @@ def main() -> None:
 
 for command in (build, search, check, info, add, remove, similar, recommend, project):
     main.add_command(command)
+main.add_command(export)
+main.add_command(duplicates)
 main.add_command(plan)
 main.add_command(bench)
 main.add_command(sweep)

@@ -1,5 +1,7 @@
 """The commands that write an index: build, add and remove."""
 
+import os
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,6 +18,7 @@ from jlann.cli.options import (
     seed_option,
     threads_option,
 )
+from jlann.cli.where import condition, where_option
 
 if TYPE_CHECKING:
     from jlann.index import Index
@@ -23,6 +26,9 @@ if TYPE_CHECKING:
 
 adding_options = with_options(
     ids_option,
+    click.option(
+        "--metadata", metavar="NAMES", help="A table's columns to keep as metadata, as A,B or all."
+    ),
     click.option("--replace", is_flag=True, help="Where an id repeats, keep its last vector."),
     click.option(
         "--calibrate",
@@ -74,7 +80,7 @@ def _read_sample(
         return None
     if reading.format_suffix(path) != reading.format_suffix(sample_path):
         read = vectors.Reader()
-    return read.but(ids="elsewhere", like=like, is_strict=False)(sample_path)[0]
+    return read.but(ids="elsewhere", like=like, is_strict=False, metadata=None)(sample_path)[0]
 
 
 def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **options: Any) -> None:
@@ -85,10 +91,19 @@ def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **optio
         )
     try:
         index.add(vectors, ids, **options)
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}".replace("replace=True", "--replace")) from error
     if sample is not None:
         index.calibrate(sample)
+
+
+def _warn_of_no_metadata(index: "Index", replacing: list[Any] | None) -> None:
+    """A forgotten --metadata hides new items from --where, and strips those that are replaced."""
+    cost = ", and those that they replace lose theirs" * any(
+        id_ in index for id_ in replacing or ()
+    )
+    message = f"the index has metadata, but these vectors get none{cost}; see --metadata"
+    warnings.warn(message, stacklevel=1)
 
 
 @click.command()
@@ -121,7 +136,7 @@ def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **optio
 @click.option(
     "--store",
     "originals",
-    type=click.Choice(["float32", "float16", "none"], case_sensitive=False),
+    type=click.Choice(["float32", "float16", "int8", "int4", "none"], case_sensitive=False),
     default="float32",
     show_default=True,
     help="How to keep the originals for re-ranking.",
@@ -138,6 +153,7 @@ def build(
     metric: str | None,
     originals: str,
     ids_path: str | None,
+    metadata: str | None,
     replace: bool,
     sample_path: str | None,
     threads: int | None,
@@ -150,7 +166,7 @@ def build(
     """
     from jlann.readers.binary.hdf5 import read_metric
 
-    path = paths[0]
+    path, read = paths[0], read.but(metadata=metadata)
     store.check_output(output, *paths, ids_path, sample_path)
     metric = metric or read_metric(path) or "l2"
     settings |= {"metric": metric, "store": None if originals == "none" else originals}
@@ -163,19 +179,29 @@ def build(
             raise click.UsageError("--replace does not apply to a folder of shards")
         with progress_bars():
             ids = None if ids_path is None else _read_ids(read, ids_path, None)
-            sample = _read_sample(read, path, sample_path, None)
+            if sample_path not in (None, "-"):
+                os.stat(str(sample_path))  # it is read last, once the columns' names are known
             index, names = shards.build_folder(
                 paths, output, scheduler, ids, settings, read, threads
             )
-            if sample is not None:
-                index.calibrate(sample)
+            if sample_path is not None:
+                index.calibrate(_read_sample(read, path, sample_path, names))
         layout = f", shards {index.info()['shards']:,}"
     else:
         index, layout = jlann.Index(**settings), ""
         with store.writing(output), progress_bars():
-            vectors, ids, names, _ = _read(read, paths, ids_path, replace)
+            vectors, ids, names, fields = _read(read, paths, ids_path, replace)
             sample = _read_sample(read, path, sample_path, names)
-            _add(index, _label(paths), vectors, ids, sample, replace=replace, threads=threads)
+            _add(
+                index,
+                _label(paths),
+                vectors,
+                ids,
+                sample,
+                metadata=fields,
+                replace=replace,
+                threads=threads,
+            )
             remember(index, names)
             index.save(output)
     announce(names)
@@ -192,34 +218,65 @@ def add(
     index_path: str,
     paths: tuple[str, ...],
     ids_path: str | None,
+    metadata: str | None,
     sample_path: str | None,
     read: Reader,
     **options: Any,
 ) -> None:
     """Add files of vectors to an index: all of them, or none."""
     # Read before taking the lock, since a pipe may be slow.
-    read = read.but(like=remembered(store.open_index(index_path, verify=False)))
+    read = read.but(like=remembered(store.open_index(index_path, verify=False)), metadata=metadata)
     with progress_bars():
-        vectors, ids, names, _ = _read(read, paths, ids_path, options["replace"])
+        vectors, ids, names, fields = _read(read, paths, ids_path, options["replace"])
         sample = _read_sample(read, paths[0], sample_path, read.options.like or names)
         with store.updating(index_path) as index:
             held = None if ids is None else as_held_by(index, ids.tolist())
-            _add(index, _label(paths), vectors, held, sample, **options)
+            if not fields and vectors.shape[0] and index.info()["fields"]:
+                _warn_of_no_metadata(index, held if options["replace"] else None)
+            _add(index, _label(paths), vectors, held, sample, metadata=fields, **options)
             remember(index, names)
     announce(names)
     note(f"Added {_count(vectors.shape[0])} to {index_path}, which now holds {len(index):,}")
+
+
+def _meeting(index: "Index", where: Any, among: list[Any] | None) -> list[Any]:
+    """The ids to remove. A misspelt field is refused, since 'knd!=hats' is true of every item."""
+    from jlann.engine.search.conditions import check_condition, check_fields
+
+    with warnings.catch_warnings(action="ignore"):
+        ids = index.ids(where).tolist()
+    for complaint in check_fields(check_condition(where), index.info()["fields"]):
+        if ids:
+            raise ValueError(f"nothing was removed, since {complaint}")
+        warnings.warn(complaint, stacklevel=1)
+    return ids if among is None else list(set(ids).intersection(among))
 
 
 @click.command()
 @store.index_argument
 @click.argument("ids", nargs=-1)
 @ids_option
-def remove(index_path: str, ids: tuple[str, ...], ids_path: str | None) -> None:
-    """Remove vectors from an index by id: all of them, or none."""
-    if not ids and ids_path is None:
-        raise click.UsageError("name the ids to remove, or give --ids FILE")
-    with progress_bars(), store.updating(index_path) as index:
-        removed = list(dict.fromkeys(gather(index, ids, ids_path)))
-        with naming_unknown_ids():
-            index.remove(removed)
-    note(f"Removed {_count(len(removed))} from {index_path}, which now holds {len(index):,}")
+@where_option
+@click.option("--missing-ok", is_flag=True, help="Pass over ids that the index does not hold.")
+def remove(
+    index_path: str,
+    ids: tuple[str, ...],
+    ids_path: str | None,
+    where: tuple[str, ...],
+    missing_ok: bool,
+) -> None:
+    """Remove vectors from an index by id or by metadata: all of them, or none.
+
+    Given both ids and --where, it removes those of the ids that meet the condition.
+    """
+    has_ids = bool(ids) or ids_path is not None
+    if not has_ids and not where:
+        raise click.UsageError("name the ids to remove, or give --ids FILE or --where")
+    with progress_bars(), store.updating(index_path) as index, naming_unknown_ids():
+        before, doomed = len(index), list(dict.fromkeys(gather(index, ids, ids_path)))
+        if where:
+            if not missing_ok and (unknown := [id_ for id_ in doomed if id_ not in index]):
+                raise KeyError(unknown[0])
+            doomed = _meeting(index, condition(index, where), doomed if has_ids else None)
+        index.remove(doomed, missing_ok=missing_ok)
+    note(f"Removed {_count(before - len(index))} from {index_path}, which now holds {len(index):,}")

@@ -17,7 +17,7 @@ def announce(names: "ColumnNames | None") -> None:
 def remember(index: "Index", names: "ColumnNames | None") -> None:
     """Keep the names from the first table that has any."""
     if names is not None and names.vector and remembered(index) is None:
-        index._notes["columns"] = {"vector": names.vector, "id": names.id, "unused": names.unused}
+        index._notes["columns"] = names.as_note()
 
 
 def _are_names(value: Any) -> bool:
@@ -27,7 +27,7 @@ def _are_names(value: Any) -> bool:
 def remembered(index: Any) -> "ColumnNames | None":
     from jlann.readers.reading import ColumnNames
 
-    match getattr(index, "_notes", {}).get("columns"):  # a folder of shards has no notes
+    match index._notes.get("columns"):
         case {"vector": vector, "id": str() | None as id_, "unused": unused}:
             if _are_names(vector) and _are_names(unused):
                 return ColumnNames(vector, id_, unused)

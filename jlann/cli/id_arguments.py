@@ -1,6 +1,7 @@
 """Reads ids from arguments and files, as the kind of id that an index holds."""
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -52,3 +53,19 @@ def gather(index: "Index", typed: Iterable[str], path: str | None = None) -> lis
     names = remembered(index)
     listed = read_ids(path, usual_column=names.id if names else None).tolist() if path else []
     return as_held_by(index, [*typed, *listed])
+
+
+def paired_with(index: "Index", queries: Sequence[Any], path: str) -> list[list[Any]]:
+    """For each query, by its name, the ids that a file of pairs gives it."""
+    from jlann.readers.pairs import read_pairs
+
+    pairs = read_pairs(path)
+    groups = [pairs.get(str(query), []) for query in queries]
+    if pairs and groups and not any(groups):
+        message = f"no pair in {path} is for any of the queries, the first of which is"
+        warnings.warn(f"{message} {queries[0]!r:.60}", stacklevel=1)
+    try:
+        held = iter(as_held_by(index, [id_ for group in groups for id_ in group]))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return [[next(held) for _ in group] for group in groups]

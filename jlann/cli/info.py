@@ -13,7 +13,12 @@ from jlann.cli.common import human_bytes, print_table
 def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in facts.items():
         name = prefix + key
-        if isinstance(value, dict):
+        if name == "fields":
+            rows = [
+                (f"fields.{field}", " or ".join(held) or "none") for field, held in value.items()
+            ]
+            yield from rows or [(name, "none")]
+        elif isinstance(value, dict):
             yield from _flattened(value, f"{name}.")
         elif isinstance(value, bool):
             yield name, "yes" if value else "no"

@@ -1,78 +1,131 @@
-"""Prints neighbours as a table, CSV or JSON."""
+"""Sends a command's results where its options say: to the terminal, a pipe or a file."""
 
 import io
-import json
-import math
-import re
 import sys
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import click
 
-from jlann.cli.common import inert, print_table
+from jlann.cli import store, tables
+from jlann.cli.common import note, print_table, progress_bars, with_options
+from jlann.errors import require
+from jlann.storage.atomic import replacing
 
 COLUMNS = ("query", "rank", "id", "distance")
-# A spreadsheet skips blanks before it looks for a formula, and knows the full-width signs too.
-_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@－＝＋＠]")
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
+_SUFFIXES = {".csv": "csv", ".json": "json", ".parquet": "parquet"}
 
-Row = tuple[Any, int, Any, Any]
-
-format_option = click.option(
-    "--format",
-    "format_",
-    type=click.Choice(["table", "csv", "json"], case_sensitive=False),
-    default="table",
-    show_default=True,
-    help="How to print the neighbours.",
+output_options = with_options(
+    click.option(
+        "--format",
+        "format_",
+        type=click.Choice(["table", "csv", "json"], case_sensitive=False),
+        help="How to print the results.  [default: table]",
+    ),
+    click.option(
+        "-o",
+        "--output",
+        type=click.Path(dir_okay=False),
+        metavar="FILE",
+        help="Write the results to a .csv, .json or .parquet file.",
+    ),
+)
+show_option = click.option(
+    "--show", multiple=True, metavar="FIELDS", help="Metadata to add to each row, as A,B or all."
 )
 
 
-def _rows(queries: Iterable[Any], ids: Any, distances: Any) -> Iterator[Row]:
-    for query, found, how_far in zip(queries, ids, distances):
-        for rank, (id_, distance) in enumerate(zip(found.tolist(), how_far), start=1):
-            if id_ not in (None, -1):  # a place that a filter left empty
-                yield query, rank, id_, distance
+class Output(NamedTuple):
+    format: str
+    path: str | None
+
+    def write(self, columns: tables.Columns) -> None:
+        if self.path is not None:
+            self._save(self.path, columns)
+        elif self.format == "json":
+            sys.stdout.writelines(tables.json_lines(columns))
+        elif self.format == "csv":
+            on_terminal = sys.stdout.isatty()
+            if isinstance(sys.stdout, io.TextIOWrapper) and not on_terminal:
+                sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+            sys.stdout.writelines(tables.csv_lines(columns, on_terminal))
+        else:
+            print_table(list(columns), zip(*map(_cells, columns.values())))
+
+    def _save(self, path: str, columns: tables.Columns) -> None:
+        with progress_bars(), replacing(path) as file:
+            if self.format == "parquet":
+                tables.write_parquet(file, columns)
+            else:
+                lines = (tables.csv_lines if self.format == "csv" else tables.json_lines)(columns)
+                file.writelines(line.encode(errors="backslashreplace") for line in lines)
+        count = len(next(iter(columns.values())))
+        note(f"Wrote {count:,} {'row' if count == 1 else 'rows'} to {path}")
 
 
-def csv_cell(value: object, on_terminal: bool) -> str:
-    """Spell an id so that a spreadsheet takes it as text."""
-    if not isinstance(value, str):
-        return str(value)
-    text = inert(value) if on_terminal else value
-    text = f"'{text}" if _FORMULA.match(text) else text
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+def _cells(column: Any) -> list[str]:
+    if not isinstance(column, list) and column.dtype.kind == "f":
+        return [f"{distance:#.6g}".rstrip(".") for distance in column]
+    return list(map(tables.as_text, column))
 
 
-def _print_csv(rows: Iterable[Row]) -> None:
-    on_terminal = sys.stdout.isatty()
-    if isinstance(sys.stdout, io.TextIOWrapper) and not on_terminal:
-        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    print(*COLUMNS, sep=",")
-    sys.stdout.writelines(
-        f"{csv_cell(query, on_terminal)},{rank},{csv_cell(id_, on_terminal)},{distance!s}\n"
-        for query, rank, id_, distance in rows
-    )
+def choose_output(format_: str | None, path: str | None, *inputs: str | None) -> Output:
+    """Refuses, before any work is done, a file that cannot or must not be written."""
+    if path is None:
+        return Output(format_ or "table", None)
+    store.check_output(path, *inputs)
+    folder = Path(path).resolve().parent
+    for given in filter(None, inputs):
+        if Path(path).exists() and folder.is_relative_to(Path(given).resolve()):
+            raise ValueError(f"the output {path} would overwrite a part of the input {given}")
+    if (by_suffix := _SUFFIXES.get(Path(path).suffix.lower())) is None:
+        raise click.UsageError(f"the output {path} must end in .csv, .json or .parquet")
+    if format_ not in (None, by_suffix):
+        raise click.UsageError(f"--format {format_} does not suit the output {path}")
+    if not folder.is_dir():
+        raise FileNotFoundError(f"cannot write to {path}: there is no folder {folder}")
+    if by_suffix == "parquet":
+        require("pyarrow.parquet", "parquet")
+    return Output(by_suffix, path)
 
 
-def _print_json(rows: Iterable[Row]) -> None:
-    separator = "\n"
-    sys.stdout.write("[")
-    for *row, distance in rows:
-        # str() gives a float32's shortest digits; JSON has no infinity.
-        row.append(float(str(distance)) if math.isfinite(distance) else None)
-        sys.stdout.write(f"{separator}  {json.dumps(dict(zip(COLUMNS, row)))}")
-        separator = ",\n"
-    sys.stdout.write("\n]\n")
+def shown_fields(index: Any, show: Sequence[str]) -> list[str]:
+    known = index.info().get("fields", {}) if show else {}
+    names: list[str] = []
+    for typed in show:
+        if typed == "all":
+            names += known
+        else:
+            names += [typed] if typed in known else filter(None, map(str.strip, typed.split(",")))
+    return list(dict.fromkeys(names))
 
 
-def print_neighbors(format_: str, queries: Iterable[Any], ids: Any, distances: Any) -> None:
-    """Print a row for each neighbour; `queries` names the rows of `ids` and `distances`."""
-    rows = _rows(queries, ids, distances)
-    if format_ == "csv":
-        _print_csv(rows)
-    elif format_ == "json":
-        _print_json(rows)
-    else:
-        print_table(COLUMNS, [(*row, f"{distance:#.6g}".rstrip(".")) for *row, distance in rows])
+def field_columns(index: Any, ids: Any, names: list[str]) -> dict[str, list[Any]]:
+    """Some fields of the items in an array of ids, with None where one is missing."""
+    records = index.metadata(ids, names) if names and len(ids) else []
+    return {name: [record.get(name) for record in records] for name in names}
+
+
+def beside(columns: dict[str, Any], fields: dict[str, list[Any]]) -> dict[str, Any]:
+    """Add fields to columns. One named as a column is, such as rank, becomes metadata.rank."""
+    joined = dict(columns)
+    for name, values in fields.items():
+        label = name
+        while label in joined or (label != name and label in fields):
+            label = f"metadata.{label}"
+        joined[label] = values
+    return joined
+
+
+def neighbor_columns(
+    index: Any, show: Sequence[str], queries: Sequence[Any], ids: Any, distances: Any
+) -> dict[str, Any]:
+    """A row for each neighbour; `queries` names the rows of `ids` and `distances`."""
+    from jlann.engine.state.id_map import is_padding
+
+    rows, places = (~is_padding(ids.ravel())).reshape(ids.shape).nonzero()
+    found = ids[rows, places]
+    values = [queries[row] for row in rows.tolist()], places + 1, found, distances[rows, places]
+    fields = field_columns(index, found, shown_fields(index, show))
+    return beside(dict(zip(COLUMNS, values)), fields)

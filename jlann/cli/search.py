@@ -2,6 +2,7 @@
 
 import functools
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -16,13 +17,38 @@ from jlann.cli.common import (
     reader_options,
     with_options,
 )
-from jlann.cli.id_arguments import gather, ids_option, naming_unknown_ids
+from jlann.cli.id_arguments import gather, ids_option, naming_unknown_ids, paired_with
 from jlann.cli.options import AutoOrCount, threads_option
-from jlann.cli.results import format_option, print_neighbors
+from jlann.cli.results import Output, choose_output, neighbor_columns, output_options, show_option
+from jlann.cli.where import condition, where_option
+
+Names = tuple[str, ...]
+
+_FILES_READ = ("path", "ids_path", "pairs_path", "only_from", "exclude_from")
+
+pairs_option = click.option(
+    "--exclude-pairs",
+    "pairs_path",
+    metavar="FILE",
+    help="A table of query and item: what to leave out for each query.",
+)
+
+
+def _with_pairs(
+    index: Any, options: dict[str, Any], queries: Sequence[Any], path: str | None
+) -> dict[str, Any]:
+    if path is None or not queries:
+        return options
+    shared = options["exclude"] or []
+    return options | {"exclude": [own + shared for own in paired_with(index, queries, path)]}
+
+
+def _query_names(contents: Any) -> Sequence[Any]:
+    return range(contents.vectors.shape[0]) if contents.ids is None else contents.ids.tolist()
 
 
 def searching(command: Command) -> Command:
-    """Add the search options. The command gets `index`, and `options` to pass on to it."""
+    """Add the search options. The command gets `index`, `options` for it, and `output`."""
 
     @functools.wraps(command)
     def run(
@@ -32,6 +58,8 @@ def searching(command: Command) -> Command:
             raise click.UsageError("give --rerank or --no-rerank, not both")
         options = {name: others.pop(name) for name in ("k", "recall", "delta", "probes", "threads")}
         options["rerank"] = rerank if isinstance(rerank, int) else not no_rerank
+        inputs = index_path, *map(others.get, _FILES_READ)
+        others["output"] = choose_output(others.pop("format_"), others["output"], *inputs)
         index: Any
         if "scheduler" in others:  # the commands with that option take folders too
             index = shards.open_either(index_path, others.pop("scheduler"), verify=verify)
@@ -40,6 +68,7 @@ def searching(command: Command) -> Command:
         for name in ("only", "exclude"):
             typed, path = others.pop(name), others.pop(f"{name}_from")
             options[name] = gather(index, typed, path) if typed or path else None
+        options["where"] = condition(index, others.pop("where"))
         with naming_unknown_ids():
             command(index=index, options=options, **others)
 
@@ -69,7 +98,8 @@ def searching(command: Command) -> Command:
         click.option("--only-from", metavar="FILE", help="Allow only the ids in this file."),
         click.option("--exclude", multiple=True, metavar="ID", help="Leave these out; repeatable."),
         click.option("--exclude-from", metavar="FILE", help="Leave out the ids in this file."),
-        format_option,
+        where_option,
+        output_options,
         threads_option,
         store.verify_option,
     )(run)
@@ -79,37 +109,60 @@ def searching(command: Command) -> Command:
 @store.index_argument
 @click.argument("path", metavar="QUERIES")
 @searching
+@pairs_option
+@show_option
 @shards.scheduler_option
 @reader_options
-def search(index: Any, path: str, options: dict[str, Any], format_: str, read: Reader) -> None:
+def search(
+    index: Any,
+    path: str,
+    options: dict[str, Any],
+    pairs_path: str | None,
+    show: Names,
+    output: Output,
+    read: Reader,
+) -> None:
     """Find the neighbours of each vector in a file ("-" for standard input)."""
     with progress_bars():
         read = read.but(ids="repeating", like=remembered(index), is_strict=False)
-        queries, names, columns, _ = read.contents(path)
-        found = index.search(queries, **options)
-    announce(columns)
-    print_neighbors(format_, range(queries.shape[0]) if names is None else names.tolist(), *found)
+        queries = read.contents(path)
+        names = _query_names(queries)
+        found = index.search(queries.vectors, **_with_pairs(index, options, names, pairs_path))
+    announce(queries.names)
+    output.write(neighbor_columns(index, show, names, *found))
 
 
 @click.command()
 @store.index_argument
 @click.argument("path", metavar="QUERIES")
 @searching
+@pairs_option
 @reader_options
-def check(index: Any, path: str, options: dict[str, Any], format_: str, read: Reader) -> None:
+def check(
+    index: Any,
+    path: str,
+    options: dict[str, Any],
+    pairs_path: str | None,
+    output: Output,
+    read: Reader,
+) -> None:
     """Measure the recall on a file of queries, against an exact search.
 
     Exits with 1 if the whole 95% interval lies below the target: --recall, 1 - --delta, or 0.95.
     """
     with progress_bars():
-        queries = read.but(ids="elsewhere", like=remembered(index), is_strict=False).contents(path)
+        ids = "elsewhere" if pairs_path is None else "repeating"
+        queries = read.but(ids=ids, like=remembered(index), is_strict=False).contents(path)
+        options = _with_pairs(index, options, _query_names(queries), pairs_path)
         result = index.evaluate(queries.vectors, **options)
     announce(queries.names)
     target = options["recall"] or (0.95 if options["delta"] is None else 1 - options["delta"])
     facts = result._asdict() | {"target": target}
-    if format_ == "json":
+    if output.path is not None:
+        output.write({name: [value] for name, value in facts.items()})
+    elif output.format == "json":
         click.echo(json.dumps(facts))
-    elif format_ == "csv":
+    elif output.format == "csv":
         click.echo(",".join(facts) + "\n" + ",".join(map(str, facts.values())))
     else:
         print_table(list(facts), [[f"{value:.4g}" for value in facts.values()]])
@@ -125,16 +178,24 @@ def check(index: Any, path: str, options: dict[str, Any], format_: str, read: Re
 @click.argument("ids", nargs=-1)
 @ids_option
 @searching
+@pairs_option
+@show_option
 def similar(
-    index: Any, ids: tuple[str, ...], ids_path: str | None, options: dict[str, Any], format_: str
+    index: Any,
+    ids: Names,
+    ids_path: str | None,
+    options: dict[str, Any],
+    pairs_path: str | None,
+    show: Names,
+    output: Output,
 ) -> None:
     """Find the neighbours of stored items, each without itself."""
     if not ids and ids_path is None:
         raise click.UsageError("name the items by id, or give --ids FILE")
     items = gather(index, ids, ids_path)
     with progress_bars():
-        found = index.similar(items, **options)
-    print_neighbors(format_, items, *found)
+        found = index.similar(items, **_with_pairs(index, options, items, pairs_path))
+    output.write(neighbor_columns(index, show, items, *found))
 
 
 @click.command()
@@ -143,17 +204,19 @@ def similar(
 @ids_option
 @click.option("--disliked", multiple=True, metavar="ID", help="Steer away from these; repeatable.")
 @searching
+@show_option
 def recommend(
     index: Any,
-    liked: tuple[str, ...],
+    liked: Names,
     ids_path: str | None,
-    disliked: tuple[str, ...],
+    disliked: Names,
     options: dict[str, Any],
-    format_: str,
+    show: Names,
+    output: Output,
 ) -> None:
     """Find items like the LIKED ones, leaving out all that are named."""
     if not liked and ids_path is None:
         raise click.UsageError("name the liked items by id, or give --ids FILE")
     items = gather(index, liked, ids_path)
     ids, distances = index.recommend(items, disliked=gather(index, disliked), **options)
-    print_neighbors(format_, [0], [ids], [distances])
+    output.write(neighbor_columns(index, show, [0], ids[None], distances[None]))

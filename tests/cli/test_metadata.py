@@ -1,0 +1,230 @@
+"""Metadata by command: keeping it, filtering on it, showing it and writing it out."""
+
+import datetime as dt
+import json
+import shlex
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jlann
+from jlann.cli import main, tables
+
+SHOP = """sku,title,kind,price,zip,new,tags,x,y
+A,Boots,shoes,80,007,true,"[""red""]",1.0,0.5
+B,"Clogs, oak",shoes,35.5,7,false,[],2.0,0.5
+C,Cap,hats,12,010,true,"[""red"", 5]",3.0,0.5
+D,Scarf,,,,,,4.0,0.5
+"""
+
+
+def run(command, status=0):
+    result = CliRunner().invoke(main, shlex.split(command))
+    assert result.exit_code == status, result.output
+    return result
+
+
+def printed(command):
+    return json.loads(run(f"{command} --format json").stdout)
+
+
+def ids_of(command):
+    return "".join(row["id"] for row in printed(command))
+
+
+def save(metadata, ids):
+    index = jlann.Index()
+    index.add(np.random.default_rng(0).normal(size=(len(ids), 2)), ids, metadata=metadata)
+    index.save("own.jlann")
+    return index
+
+
+@pytest.fixture(autouse=True)
+def shop(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("shop.csv").write_text(SHOP)
+    Path("q.csv").write_text("id,y,x\nann,0.5,0.0\n")
+    run("build shop.csv -o i.jlann --columns x,y --metadata all")
+
+
+@pytest.mark.parametrize(
+    ("where", "ids"),
+    [
+        ("'price<50'", "BC"),
+        ("'price >= 35.5' --where kind=shoes --where new=TRUE", "A"),
+        ("kind!=shoes", "CD"),
+        ("zip=007", "A"),
+        ("zip=7", "B"),
+        ("tags=red", "AC"),
+        ("tags=5", "C"),
+        ("tags=[]", "B"),
+        ("""'title="Clogs, oak"'""", "B"),
+        ("""'{"kind": {"$exists": false}}'""", "D"),
+    ],
+)
+def test_where_takes_a_value_as_its_field_holds_it(where, ids):
+    assert ids_of(f"search i.jlann q.csv --where {where}") == ids
+
+
+def test_where_on_dates_and_on_mixed_fields():
+    at = [dt.datetime(2024, 5, 1, hour, tzinfo=dt.UTC) for hour in (1, 2, 3)]
+    days = [dt.date(2024, 5, day) for day in (1, 2, 3)]
+    save({"day": days, "at": at, "size": [7, "7", "100 or so"]}, list("abc"))
+    for where, ids in {
+        "day=2024-05-02": "b",
+        '{"day": {"$in": ["2024-05-03"]}}': "c",
+        "at<2024-05-01T04:00+02:00": "a",
+        "size=7": "ab",
+        "size<50": "a",
+    }.items():
+        assert "".join(sorted(ids_of(f"search own.jlann q.csv --where '{where}'"))) == ids
+    assert "+02:00; got" in run("search own.jlann q.csv --where 'at<2024-05-01'", 1).stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ("--where shoes", 2, "is not a test such as"),
+        ("--where '{kind}'", 2, "cannot be read as JSON"),
+        ("""--where '{"a": 1, "a": 2}'""", 2, "a key repeats"),
+        ("--where 'price<cheap'", 1, "'price' needs a number"),
+        ("--where knd=hats", 0, "no row has the field 'knd'"),
+        ("--show titel", 0, "no row has the field 'titel'"),
+        ("-o hits.txt", 2, "must end in .csv"),
+        ("-o hits.csv --format json", 2, "does not suit"),
+        ("-o ./q.csv", 1, "would overwrite the input"),
+        ("-o shop.csv --exclude-pairs shop.csv", 1, "would overwrite the input"),
+        ("--exclude-pairs shop.csv", 0, "no pair in shop.csv"),
+    ],
+)
+def test_mistakes_are_named(options, status, message):
+    assert message in run(f"search i.jlann q.csv {options}", status).stderr
+    assert Path("shop.csv").read_text() == SHOP
+
+
+def test_the_other_commands_filter_and_show():
+    assert printed("similar i.jlann A --where kind=hats --show title,price") == [
+        {"query": "A", "rank": 1, "id": "C", "distance": 2.0, "title": "Cap", "price": 12}
+    ]
+    assert "Clogs, oak" in run("recommend i.jlann A --where kind=shoes --show all").stdout
+    run("check i.jlann q.csv --where kind=shoes -o recall.csv")
+    assert pd.read_csv("recall.csv").recall.tolist() == [1]
+    assert ["fields.price", "number"] in map(str.split, run("info i.jlann").stdout.splitlines())
+
+
+def test_shown_text_is_not_obeyed_and_hides_no_column():
+    save([{"=a": "=1+1", "rank": -2, "note": "\x1b[2J"}], ["a"])
+    head, row = run("search own.jlann q.csv --show all --format csv").stdout.splitlines()
+    assert head == "query,rank,id,distance,'=a,metadata.rank,note"
+    assert ",'=1+1,-2," in row
+    assert r"\x1b[2J" in run("search own.jlann q.csv --show note").stdout
+    assert "\u202e" not in tables.csv_cell(["\u202e"], on_terminal=True)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json", "parquet"])
+def test_hits_go_to_a_file(suffix):
+    assert run(f"search i.jlann q.csv -k 2 --show price -o hits.{suffix}").stdout == ""
+    hits = getattr(pd, f"read_{suffix}")(f"hits.{suffix}")
+    assert hits.values.tolist() == [["ann", 1, "A", 1, 80], ["ann", 2, "B", 2, 35.5]]
+    run(f"search i.jlann q.csv --where 'price<0' --show price -o hits.{suffix}")
+    assert len(getattr(pd, f"read_{suffix}")(f"hits.{suffix}")) == 0
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"ann\tA\nann\tC\nbob\tB\n",
+        b"item;rating;userId\r\nA;5;ann\r\nC;1;ann\r\nB;2;bob\r\n",
+        b",who,what\n0,ann,A\n1,ann,C\n",
+        pd.DataFrame({"user": ["ann", "bob", "ann"], "sku": list("ABC")}).to_parquet(),
+    ],
+    ids=["bare", "named", "indexed", "parquet"],
+)
+def test_pairs_are_left_out_for_their_own_query(content):
+    Path("seen").write_bytes(content)
+    assert ids_of("search i.jlann q.csv --exclude-pairs seen") == "BD"
+    assert ids_of("search i.jlann q.csv --exclude-pairs seen --exclude D") == "B"
+
+
+def test_pairs_with_similar_and_a_broken_row():
+    Path("seen.csv").write_text("A,B\n")
+    assert ids_of("similar i.jlann A -k 1 --exclude-pairs seen.csv") == "C"
+    Path("seen.csv").write_text("A,B\nA,C\nA,\n")
+    assert "line 3" in run("similar i.jlann A --exclude-pairs seen.csv", 1).stderr
+
+
+def assert_read_back(index, path):
+    run(f"build {path} -o back.jlann --metadata all")
+    back, ids = jlann.load("back.jlann"), index.ids()
+    assert back.ids().tolist() == ids.tolist()
+    assert np.array_equal(back[ids], index[ids])
+    assert repr(back.metadata(ids)) == repr(index.metadata(ids))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json", "parquet"])
+def test_build_reads_an_export_back(suffix, monkeypatch):
+    monkeypatch.setattr(tables, "_BATCH_ROWS", 3)
+    shop = jlann.load("i.jlann")
+    index = save(shop.metadata(shop.ids()), shop.ids())
+    assert "Warning" not in run(f"export own.jlann -o all.{suffix} --vectors").stderr
+    assert_read_back(index, f"all.{suffix}")
+    run(f"export i.jlann -o some.{suffix} --where kind=hats")
+    some = getattr(pd, f"read_{suffix}")(f"some.{suffix}")
+    assert some.id.tolist() == ["C"] and "vector" not in some
+    assert "Wrote 0" in run(f"export i.jlann -o no.{suffix} --vectors --where 'price<0'").stderr
+
+
+def test_parquet_keeps_what_text_formats_warn_of():
+    zoned = dt.datetime(2024, 5, 1, 9, tzinfo=ZoneInfo("Europe/Oslo"))
+    fields = {
+        "day": [dt.date(2024, 2, 29), None, dt.date(1, 1, 1)],
+        "when": [zoned, dt.time(9, 30), dt.datetime(2024, 1, 1)],
+        "mixed": [1, 1.5, "1"],
+        "spec": [{"a": [1]}, {}, {"b": None}],
+        "big": [2**64 - 1, 0, None],
+        "text": ["=1", "", "\udc80"],
+    }
+    index = save(fields, ["1", "2", "3"])
+    run("export own.jlann -o all.parquet --vectors")
+    assert_read_back(index, "all.parquet")
+    assert "the ids, the field 'day'" in run("export own.jlann -o all.csv").stderr
+    assert "'when', the field 'spec' would not" in run("export own.jlann -o all.json").stderr
+
+
+def test_export_says_how_to_read_back_fields_with_awkward_names():
+    index = save({"id": [5, 6], "vector": [[1], [2]], "index": [3, 4]}, ["a", "b"])
+    options = run("export own.jlann -o all.csv --vectors").stderr.split("give build: ")[1]
+    run(f"build all.csv -o back.jlann {options}")
+    assert jlann.load("back.jlann").metadata(["a", "b"]) == index.metadata(["a", "b"])
+
+
+def test_a_nightly_update_can_run_twice():
+    Path("new.csv").write_text("sku,price,x,y\nA,60,1.5,0.5\nE,5,5.5,0.5\n")
+    for removed in ("1 vector", "0 vectors"):
+        run("add i.jlann new.csv --replace --metadata price")
+        assert f"Removed {removed}" in run("remove i.jlann D --missing-ok").stderr
+        assert jlann.load("i.jlann").metadata(["A", "E"]) == [{"price": 60}, {"price": 5}]
+    assert "lose theirs" in run("add i.jlann new.csv --replace").stderr
+
+
+def test_remove_where():
+    assert "no row has the field" in run("remove i.jlann --where knd!=hats", 1).stderr
+    assert "no id 'Z'" in run("remove i.jlann A Z --where kind=shoes", 1).stderr
+    assert "Removed 1 vector" in run("remove i.jlann A C --where kind=shoes").stderr
+    run("remove i.jlann --where 'price<20'")
+    assert jlann.load("i.jlann").ids().tolist() == ["B", "D"]
+
+
+def test_a_folder_keeps_metadata_and_column_names():
+    Path("more.csv").write_text("y,x,sku,price,colour\n0.5,0.25,E,free,red\n")
+    run("build shop.csv more.csv -o out/ --columns x,y --metadata all --calibrate q.csv")
+    assert printed("info out")["fields"]["price"] == ["number", "text"]
+    assert printed("search out q.csv --where colour=red --show price") == [
+        {"query": "ann", "rank": 1, "id": "E", "distance": 0.25, "price": "free"}
+    ]
+    assert ids_of("search out q.csv --where 'price<50'") == "BC"
+    assert "a part of the input" in run("search out q.csv -o out/jlann-manifest.json", 1).stderr
