@@ -1,6 +1,7 @@
 """Every table format chooses its columns by the same rules."""
 
 import datetime
+from decimal import Decimal
 
 import pandas as pd
 import pytest
@@ -88,6 +89,13 @@ def test_all_metadata_has_the_keys_that_only_late_records_have(tmp_path, form):
     (tmp_path / "v.json").write_text(form.format(("\n" if form == "{}" else ",").join(lines)))
     metadata = read_contents(tmp_path / "v.json", Options(metadata="all")).metadata
     assert metadata == {"sale": [None] * 250 + [True] + [None] * 49}
+
+
+def test_decimal_metadata_is_read_as_numbers(tmp_path):
+    columns = {"price": [Decimal("19.99"), None], "n": [Decimal(2**60 + 1), Decimal(2)]}
+    pd.DataFrame({"id": [1, 2], "vector": [[0.5], [1.5]], **columns}).to_parquet(tmp_path / "v")
+    metadata = read_contents(tmp_path / "v", Options(metadata="all")).metadata
+    assert metadata == {"price": [19.99, None], "n": [2**60 + 1, 2]}
 
 
 def test_a_column_named_as_metadata_is_no_dimension(tmp_path):

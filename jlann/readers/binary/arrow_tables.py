@@ -187,6 +187,14 @@ class _Batch:
             raise self._error(row, "a value is NaN, infinite or too large for float32")
         return rows
 
+    def values(self, column: Column) -> list[Any]:
+        """Metadata. A database writes its prices as decimals, which a field cannot hold."""
+        values = self.arrays[str(column.name)]
+        if not _is(values, "decimal"):
+            return values.to_pylist()
+        number = float if values.type.scale > 0 else int
+        return [None if value is None else number(value) for value in values.to_pylist()]
+
     def ids(self, column: Column) -> np.ndarray:
         values = self._filled(column, self.arrays[str(column.name)])
         if _is(values, "integer", "floating", "boolean"):
@@ -222,7 +230,7 @@ def _read(name: str, stored: _Stored, options: Options) -> Contents:
                 found.append(batch.ids(stored_id))
             rows.append(batch.vectors(choice))
             for column, values in zip(choice.metadata, metadata):
-                more = batch.arrays[str(column.name)].to_pylist()
+                more = batch.values(column)
                 values += map(spelled_values.unspell, more) if column.name in spelled else more
             if stored.rows:
                 report("reading", rows.count, stored.rows)
