@@ -1,6 +1,5 @@
 """`jlann duplicates`: the stored items that lie close to one another."""
 
-import re
 from typing import Any
 
 import click
@@ -18,7 +17,7 @@ def _pair_columns(index: Any, pairs: Any, names: list[str]) -> dict[str, Any]:
     return sides | {"distance": pairs.distances} | shown
 
 
-def _group_columns(index: Any, groups: list[Any], names: list[str]) -> dict[str, Any]:
+def _group_columns(index: Any, groups: Any, names: list[str]) -> dict[str, Any]:
     import numpy as np
 
     ids = np.concatenate(groups) if groups else np.zeros(0, np.int64)
@@ -60,10 +59,7 @@ def duplicates(
     try:
         with progress_bars():
             found = find(radius, where=condition(index, where), **options)
-    except (ValueError, MemoryError) as error:
-        if "duplicate_groups" not in str(error):
-            raise
-        advice = re.sub(r"`?(\w+\.)?duplicate_groups(\([^)]*\))?`?", "--groups", str(error))
-        raise ValueError(advice) from error
+    except ValueError as error:
+        raise ValueError(str(error).replace("duplicate_groups", "--groups")) from error
     as_columns = _group_columns if groups else _pair_columns
     target.write(as_columns(index, found, results.shown_fields(index, show)))

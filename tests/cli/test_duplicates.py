@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-import jlann
 from jlann.cli import main
 
 ITEMS = "id,kind,x,y\na,p,1,1\nb,p,1,1.25\nc,q,1,1.5\nd,q,5,5\ne,q,5,5\nf,q,9,0.5\n"
@@ -49,10 +48,7 @@ def test_groups_go_largest_first():
 
 
 def test_advice_names_the_option(monkeypatch):
-    def refuse(*_, **__):
-        raise ValueError("there are too many pairs; use duplicate_groups")
-
-    monkeypatch.setattr(jlann.Index, "duplicates", refuse)
+    monkeypatch.setattr("jlann.engine.duplicates.finding.MAX_PAIRS", 2)
     assert "use --groups" in run("duplicates i.jlann --radius 9", 1).stderr
 
 

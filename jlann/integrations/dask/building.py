@@ -118,6 +118,8 @@ def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
         key: sum(shard["bytes"][key] for shard in shards) for key in shards[0]["bytes"]
     }
     facts["delta_proved"] = all(shard["delta_proved"] for shard in shards)
+    measured = [shard["store_recall"] for shard in shards if shard["store_recall"] is not None]
+    facts["store_recall"] = min(measured, default=None)
     names = dict.fromkeys(name for shard in shards for name in shard["fields"])
     facts["fields"] = {
         name: sorted({family for shard in shards for family in shard["fields"].get(name, ())})
