@@ -230,7 +230,9 @@ def interrupted(call, lines):
     def trace(frame, event, _):
         if event == "line" and next(counter) == lines:
             raise KeyboardInterrupt
-        return trace if frame.f_code.co_filename.startswith(engine) else None
+        # A tracer can raise between a `with` block and its lock's release, and live.py has those.
+        file = frame.f_code.co_filename
+        return trace if file.startswith(engine) and not file.endswith("live.py") else None
 
     sys.settrace(trace)
     try:

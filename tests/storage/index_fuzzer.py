@@ -122,6 +122,7 @@ def use(path, queries, mmap, has_metadata):
         index.search(queries[:2], delta=0.01)
         index.search(queries[:2], delta=0)
         index.search_radius(queries[:2], 0.5)
+        index.search(queries[:4], delta=0)
         if ids[0] in index:
             index.similar(ids[0])
     if has_metadata:

@@ -3,6 +3,7 @@
 A new format adds a folder beside `format-1`, with the same cases saved by it.
 """
 
+import datetime as dt
 import pickle
 from pathlib import Path
 
@@ -16,6 +17,12 @@ from jlann.integrations.dask import ShardedIndex
 from tests.brute_force import assert_exact, distances, recall
 
 FOLDERS = sorted((Path(__file__).parents[1] / "released").glob("format-*"))
+SAVED = [(folder, file.stem) for folder in FOLDERS for file in sorted(folder.glob("*.jlann"))]
+RECORDS = [
+    {"text": "näme", "number": -7, "flag": True, "day": dt.date(2020, 2, 29), "list": [1, "a"]},
+    {"text": "", "number": 2.5, "day": dt.datetime(2020, 2, 29, 12), "list": {"key": None}},
+    {"number": 2**64 - 1, "day": dt.datetime(2020, 1, 1, tzinfo=dt.UTC), "list": dt.time(9, 30)},
+]
 
 
 def cases(images):
@@ -31,6 +38,8 @@ def cases(images):
             [f"näme {row}" for row in range(40)],
         ),
         "fine": ({"metric": "l2", "cells": 3}, images[:30, 280:504] / 255, np.arange(30)),
+        "int8": ({"metric": "cosine", "store": "int8"}, small[:40] + 1, np.arange(40)),
+        "int4": ({"metric": "l2", "store": "int4"}, small[:40] + 1, np.arange(40)),
         "sparse": ({"metric": "ip"}, wide, np.arange(30)),
         "codes": (
             {"metric": "l2", "store": None, "bits": 4, "cells": 3},
@@ -41,14 +50,17 @@ def cases(images):
 
 
 @pytest.mark.parametrize("mmap", [False, True])
-@pytest.mark.parametrize("name", ["tuned", "textbook", "fine", "sparse", "codes"])
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(("folder", "name"), SAVED, ids=lambda each: Path(each).name)
 def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mmap):
     options, vectors, ids = cases(images)[name]
     index = jlann.load(folder / f"{name}.jlann", mmap=mmap)
     assert len(index) == len(ids)
     assert options.items() <= index.info().items()
-    if index.info()["store"]:
+    if name in ("int8", "int4"):
+        errors = np.linalg.norm(index[ids] - vectors, axis=1) / np.linalg.norm(vectors, axis=1)
+        assert errors.max() < (0.02 if name == "int8" else 0.2)
+        assert index.metadata(ids[:3]) == (RECORDS if name == "int8" else [{}] * 3)
+    elif index.info()["store"]:
         assert abs(index[list(ids)] - vectors).max() == 0
 
     # The estimates come from the projection, the centroids and the codes together.

@@ -26,6 +26,7 @@ SETTINGS = {
     "textbook": {"metric": "ip", "n_components": 10},
     "float16": {"metric": "cosine", "store": "float16", "bits": 4, "cells": 9, "seed": 3},
     "codes": {"store": None},
+    "int4": {"metric": "ip", "store": "int4"},
     "sparse": {"metric": "cosine", "n_components": 64, "bits": 2, "cells": 12},
 }
 
