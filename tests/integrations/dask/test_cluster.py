@@ -138,8 +138,10 @@ def test_a_worker_killed_in_a_build(client, folder, rows, queries, nearest, die_
 
 def test_a_worker_killed_in_a_search(client, build, folder, rows, queries, nearest, die_once):
     def die_while_searching():
-        search = jlann.Index.search
-        jlann.Index.search = lambda *given, **named: (die_once(), search(*given, **named))[1]
+        from jlann.engine.search import answering
+
+        search = answering.search
+        answering.search = lambda *given, **named: (die_once(), search(*given, **named))[1]
 
     build(rows, 50)
     index = ShardedIndex(folder, client)
