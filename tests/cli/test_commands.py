@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jlann
-from jlann.cli import main, store
+from jlann.cli import store
+from tests.command import invoke
 
 HOSTILE = [
     "=1+1",
@@ -33,7 +33,7 @@ HOSTILE = [
 
 
 def run(*arguments, status=0, **options):
-    result = CliRunner().invoke(main, list(map(str, arguments)), **options)
+    result = invoke(list(map(str, arguments)), **options)
     assert result.exit_code == status, result.output
     return result
 

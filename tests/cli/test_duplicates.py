@@ -6,15 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
-from jlann.cli import main
+from tests.command import invoke
 
 ITEMS = "id,kind,x,y\na,p,1,1\nb,p,1,1.25\nc,q,1,1.5\nd,q,5,5\ne,q,5,5\nf,q,9,0.5\n"
 
 
 def run(command, status=0):
-    result = CliRunner().invoke(main, command.split())
+    result = invoke(command.split())
     assert result.exit_code == status, result.output
     return result
 

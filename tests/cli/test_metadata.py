@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import jlann
-from jlann.cli import main, tables
+from jlann.cli import tables
+from tests.command import invoke
 
 SHOP = """sku,title,kind,price,zip,new,tags,x,y
 A,Boots,shoes,80,007,true,"[""red""]",1.0,0.5
@@ -23,7 +23,7 @@ D,Scarf,,,,,,4.0,0.5
 
 
 def run(command, status=0):
-    result = CliRunner().invoke(main, shlex.split(command))
+    result = invoke(shlex.split(command))
     assert result.exit_code == status, result.output
     return result
 
