@@ -11,7 +11,10 @@ if TYPE_CHECKING:
 
 def announce(names: "ColumnNames | None") -> None:
     if names is not None:
-        note(f"Took {names.summary}")
+        lines = ", ".join(map(str, names.title_lines))
+        note(
+            f"Took {names.summary}" + (f"; passed over the title on line {lines}" if lines else "")
+        )
 
 
 def remember(index: "Index", names: "ColumnNames | None") -> None:

@@ -27,6 +27,7 @@ from jlann.readers.id_values import a_repeat
 from jlann.readers.reading import ColumnNames, Contents, Options, listed, shown, too_wide
 
 _CLASS_NAME = re.compile(r"(.*_)?(label|class|target|cluster)")
+_HINTS_AT_VECTOR = re.compile(rf"{MAYBE_VECTOR_NAME.pattern}|(.*_)?(embedding|vector)s?_.*")
 _INTEGER = re.compile(r"\s*[-+]?[0-9]+\s*")
 _PADDED = re.compile(r"\s*0[0-9]+\s*")
 _NAME_THE_IDS = "name the ids' column with --id-column, or give --no-id-column"
@@ -92,8 +93,8 @@ def _guess_lists(where: str, columns: list[Column], numbers: list[Column]) -> li
                 f"or the numbers in {names_of(numbers)}; say which with --columns"
             )
     if not likely and all(column.is_whole and not column.family for column in numbers):
-        # Beside nothing but counts, even "values" or "features" must be the vector.
-        likely = [c for c in columns if MAYBE_VECTOR_NAME.fullmatch(c.key) and c.kind != "number"]
+        # Beside nothing but counts, even "features" or "embedding_v2" must be the vector.
+        likely = [c for c in columns if _HINTS_AT_VECTOR.fullmatch(c.key) and c.kind != "number"]
     likely = [column for column in likely if not column.is_nested] or likely
     if len(likely) > 1:
         raise FormatError(
@@ -105,7 +106,8 @@ def _guess_lists(where: str, columns: list[Column], numbers: list[Column]) -> li
 
 
 def _not_vectors(where: str, column: Column) -> FormatError:
-    example = next((shown(field) for field in column.fields if field.strip()), "no values")
+    filled = sorted(filter(str.strip, column.fields), key=lambda field: list_length(field) > 0)
+    example = shown(filled[0]) if filled else "no values"
     return FormatError(
         f"{where}: column {column} should be the vector, but holds {example}, not a list of "
         "numbers; if the vector is elsewhere, name it with --columns"
@@ -117,8 +119,12 @@ def _guess_vector(where: str, columns: list[Column]) -> list[Column]:
     numbers = [column for column in free if column.kind == "number"]
     if lists := _guess_lists(where, columns, numbers):
         return lists
-    if not numbers:
-        raise FormatError(f"{where}: found no vectors in columns {names_of(columns)}")
+    # In "id,n_tokens,ada", the vector is more likely the column that cannot be read.
+    is_lone_amount = len(numbers) == 1 and numbers[0].is_amount
+    if not numbers or (is_lone_amount and len(free) > 1 and len(columns) > 2):
+        raise FormatError(
+            f"{where}: found no vectors in columns {names_of(columns)}; --columns names them"
+        )
     numbers = [column for column in numbers if not _spells_ids(column, numbers)] or numbers
     # A dimension that starts with gaps or typos must fail on them, not vanish.
     family, kept = _common_family(numbers), set(numbers)

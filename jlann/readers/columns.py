@@ -92,8 +92,11 @@ class Column:
 
     @property
     def could_be_ids(self) -> bool:
-        is_amount = _AMOUNT_NAME.fullmatch(self.key)
-        return self.kind == "text" or (self.is_whole and self.is_distinct and not is_amount)
+        return self.kind == "text" or (self.is_whole and self.is_distinct and not self.is_amount)
+
+    @property
+    def is_amount(self) -> bool:
+        return bool(_AMOUNT_NAME.fullmatch(self.key))
 
     @property
     def has_own_name(self) -> bool:

@@ -13,9 +13,11 @@ import numpy as np
 from jlann import checks
 from jlann.errors import FormatError
 from jlann.readers import id_values
+from jlann.readers.columns import ID_NAME, plain_name
 from jlann.readers.reading import Contents, Options, Rows, format_suffix, listed, no_rows, shown
 
 _COLUMNAR = {".parquet", ".arrow", ".feather"}
+_OF_LINES = {".csv", ".tsv", ".json", ".jsonl"}
 
 
 def _in_natural_order(path: Path) -> list[Any]:
@@ -41,7 +43,15 @@ def parts_of(folder: str | os.PathLike[str]) -> list[str]:
         raise FormatError(f"{folder} holds {held}; name the files to read")
     if others := [path.name for path in paths if format_suffix(path) not in wanted]:
         warnings.warn(f"{folder}: left out {listed(others)}, as not of the table", stacklevel=2)
-    return [str(path) for path in paths if format_suffix(path) in wanted]
+    paths = [path for path in paths if format_suffix(path) in wanted]
+    levels = (level for path in paths for level in path.relative_to(folder).parent.parts)
+    for key in sorted({level.partition("=")[0] for level in levels if "=" in level}):
+        if ID_NAME.fullmatch(plain_name(key)):
+            message = f"column {key!r} is only in the names of its folders, and is not read"
+            warnings.warn(f"{folder}: {message}", stacklevel=2)
+    if wanted <= _OF_LINES:  # Spark writes a part with no rows as no bytes
+        paths = [path for path in paths if path.stat().st_size] or paths
+    return list(map(str, paths))
 
 
 def _joined_ids(parts: dict[str, Contents], options: Options) -> np.ndarray | None:

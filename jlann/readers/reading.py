@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import ExitStack, contextmanager
 from pathlib import PurePath
 from typing import IO, Any, Literal, NamedTuple
@@ -26,6 +26,7 @@ class ColumnNames(NamedTuple):
     unused: list[str]
     summary: str = ""  # for the user
     ids_count_rows: bool = False
+    title_lines: Sequence[int] = ()  # above the header
 
     def as_note(self) -> dict[str, Any]:
         """What an index remembers of them."""
@@ -78,6 +79,11 @@ def shown(text: object) -> str:
 
 def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
+
+
+def and_more(items: Sized) -> str:
+    """What to add to a message that names only the first of the items."""
+    return f" (and {len(items) - 1:,} more)" if len(items) > 1 else ""
 
 
 def size_of(file: IO[bytes]) -> int:

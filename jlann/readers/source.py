@@ -8,8 +8,9 @@ import re
 import stat
 import sys
 import tempfile
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
@@ -149,6 +150,15 @@ class Text:
     def error(self, cause: str, line: int | None = None) -> FormatError:
         """An error at `line`, or at the line last read."""
         return FormatError(f"{self.name}, line {line or self.line}: {cause}")
+
+    def warn(self, doubt: str, line: int) -> None:
+        warnings.warn(f"{self.name}, line {line}: {doubt}", stacklevel=3)
+
+    def warn_of_empty(self, lines: Sequence[int]) -> None:
+        """Polars and psql write the null of a lone column as a line with nothing on it."""
+        if lines:
+            which = f"an empty line{reading.and_more(lines)}"
+            self.warn(f"left out {which}, which may stand for a missing vector", lines[0])
 
     def _error_after(self, data: bytes, cause: str) -> FormatError:
         return self.error(cause, self.line + data.count(b"\n") + 1)

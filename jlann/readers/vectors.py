@@ -19,14 +19,13 @@ from jlann.readers.text.sniffing import check_width, guess_delimiter
 from jlann.readers.text.tables import read_table
 
 _INDEX_MARK = b'{"__metadata__":{"format":"jlann",'  # an index is a safetensors file too
+_PICKLE_MARKS = b"\x80\x02", b"\x80\x03", b"\x80\x04\x95", b"\x80\x05\x95"
 _OTHER_KINDS = {
     b"\xba\x16\x4f\x2f": "a fastText model; give its .vec file instead",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
     b"FEA1": "in the first version of Feather; write it again with a current library",
     b"\x80\x02\x8a\x0a\x6c\xfc\x9c": numpy_files.PYTORCH_FILE,
-    b"\x80\x02": "a pickle, which is unsafe to load; save the vectors as .npy",
-    b"\x80\x04\x95": "a pickle, which is unsafe to load; save the vectors as .npy",
-    b"\x80\x05\x95": "a pickle, which is unsafe to load; save the vectors as .npy",
+    **dict.fromkeys(_PICKLE_MARKS, "a pickle, which is unsafe to load; save the vectors as .npy"),
     b"\xfd7zXZ\0": "packed with xz; unpack it first",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it first",
     b"BZh91AY": "packed with bzip2; unpack it first",

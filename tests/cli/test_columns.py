@@ -34,6 +34,11 @@ def test_build_says_what_it_took(built):
     assert "Took vectors from 2 columns, 'x' to 'y', and ids from column 'sku'" in built
 
 
+def test_a_title_above_the_header_is_mentioned():
+    Path("c.csv").write_text("# a comment\nOur stock\n" + FILES["b.csv"])
+    assert "'sku'; passed over the title on line 2\n" in run("add i.jlann c.csv")
+
+
 def test_add_search_and_remove_match_columns_by_name():
     assert "column 'sku'" in run("add i.jlann empty.csv b.csv")
     assert jlann.load("i.jlann")[3].tolist() == [4.5, 5.5]

@@ -10,10 +10,12 @@ import h5py
 import ml_dtypes
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
+from pyarrow import feather
 from safetensors.numpy import save as safetensors
 
 from jlann import FormatError, read_vectors
@@ -210,16 +212,69 @@ def test_a_broken_export_is_refused(read, message):
         "[]",
         FRAME[:0].to_parquet(),
         saved(FRAME[:0].to_feather),
+        FRAME[:0].to_json(orient="split"),
+        FRAME[:0].to_json(orient="table"),
+        '{"object": "list", "data": [], "usage": {"total_tokens": 0}}\n',
+        '{"took": 3, "hits": {"total": {"value": 0}, "hits": []}}',
     ],
-    ids=range(7),
+    ids=range(11),
 )
 def test_a_table_with_no_rows(read, content):
     assert read("v", content)[0].shape == (0, 0)
 
 
 def test_empty_rows_at_the_end_are_mentioned(read):
-    with pytest.warns(UserWarning, match="line 3: left out the rows from here on"):
+    with pytest.warns(UserWarning, match="line 3: left out an empty line"):
         check(read("v.csv", "x,y\n0.5,1.5\n,\n,\n"), None, [[0.5, 1.5]])
+
+
+def test_a_blank_line_among_bare_lists_is_mentioned(read):
+    with pytest.warns(UserWarning, match="line 2: left out an empty line"):
+        check(read("v.txt", "[1,2]\n\n[3,4]\n"), None, [[1, 2], [3, 4]])
+
+
+def test_a_header_of_numbers_is_not_taken_for_a_vector_unseen(read):
+    frame = pd.DataFrame(X)
+    check(read("v.csv", pd.concat({"emb": frame}, axis=1).to_csv(index=False)), None)
+    with pytest.warns(UserWarning, match="line 1: this could be a header of numbers"):
+        read("v.csv", frame[:0].to_csv(index=False))
+    with pytest.raises(FormatError, match="line 1: 3 fields"):
+        read("v.txt", frame.set_axis(IDS).to_string())
+
+
+@pytest.mark.parametrize("name", ["embedding_v2", "text-embedding-3-small", "ada"])
+def test_a_count_never_stands_in_for_vectors_that_cannot_be_read(read, name):
+    frame = FRAME.drop(columns="embedding").assign(**{name: "<bytes>"})
+    for content in (frame.to_csv(index=False), frame.to_parquet(), frame.to_json(orient="records")):
+        with pytest.raises(FormatError, match=f"'{name}'.*--columns"):
+            read("v", content)
+
+
+def test_a_reply_with_a_vector_or_an_id_too_few_is_refused(read):
+    data = [{"object": "embedding", "index": at, "embedding": ROWS[at]} for at in (0, 1, 3)]
+    with pytest.raises(FormatError, match="index 3 where 2 is due"):
+        read("v.json", json.dumps({"object": "list", "data": data}))
+    with pytest.raises(FormatError, match="3 ids for 4 vectors"):
+        read("v.json", json.dumps({"ids": IDS[:3], "embeddings": ROWS}))
+
+
+def test_polars_categories_and_arrow_list_views(read):
+    frame = pl.DataFrame({"id": IDS, "embedding": ROWS}, schema_overrides={"id": pl.Categorical})
+    check(read("v.arrow", saved(frame.write_ipc)), IDS)
+    table = pa.table({"id": IDS, "embedding": pa.array(ROWS, pa.list_view(pa.float32()))})
+    check(read("v.arrow", saved(lambda file: feather.write_feather(table, file))), IDS)
+
+
+def test_a_part_of_no_bytes_has_no_rows(tmp_path):
+    (tmp_path / "part-0.json").touch()
+    FRAME.to_json(tmp_path / "part-1.json", orient="records", lines=True)
+    check(read_vectors(tmp_path), IDS)
+
+
+def test_ids_that_are_only_in_the_names_of_folders_are_mentioned(tmp_path):
+    FRAME.drop(columns="n_tokens").to_parquet(tmp_path, partition_cols=["id"])
+    with pytest.warns(UserWarning, match="column 'id' is only in the names of its folders"):
+        check(read_vectors(tmp_path), None)
 
 
 def test_a_folder_is_one_table_in_the_order_of_its_numbers(tmp_path):

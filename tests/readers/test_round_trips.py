@@ -94,10 +94,16 @@ def test_polars(read, table, layout, kind):
     vectors, ids = table
     frame = pl.DataFrame(as_columns(vectors, ids, layout), nan_to_null=True)
     getattr(frame, f"write_{kind}")(file := io.BytesIO())
-    if kind == "csv" and frame.width == 1 and np.isnan(vectors[-1]).all():
-        vectors = vectors[:-1]  # this is written as a blank line at the end, which is no row
     is_plain = layout != "{}" or kind != "csv"
     check(read, f"v.{kind}", file.getvalue(), vectors, ids, must_read=is_plain)
+
+
+@many
+@given(tables(), layouts, st.sampled_from(",\t;"))
+def test_polars_text_with_no_header(read, table, layout, separator):
+    vectors, ids = table
+    frame = pl.DataFrame(as_columns(vectors, ids, layout), nan_to_null=True)
+    check(read, "v.csv", frame.write_csv(include_header=False, separator=separator), vectors, ids)
 
 
 @many

@@ -52,7 +52,7 @@ SAVED = {
     "title": "My vectors\n" + CLEAN,
     "padded title": "My vectors,,,\nRows:,3,,\n,,,\n" + CLEAN,
     "title as wide as the table": "Shoes, bags, hats, coats\n" + CLEAN,
-    "title and no header": "My vectors\n\n" + ROWS,
+    "comment and no header": "# My vectors\n\n" + ROWS,
     "comments": "# made in 2024\n" + CLEAN + "# the end\n",
     "repeated header": CLEAN.replace("NA,", "id,x,y,z\nNA,"),
     "minus sign": CLEAN.replace("-1.25", "−1.25"),
@@ -66,6 +66,39 @@ SAVED = {
 @pytest.mark.parametrize("how", SAVED)
 def test_a_file_as_people_save_it_reads_as_the_clean_one(read, name, how):
     check(read(name, SAVED[how]))
+
+
+@pytest.mark.parametrize(
+    ("above", "table", "named"),
+    [
+        ("My vectors\n\n", ROWS, "line 1: left out 'My vectors' as a title"),
+        ("# mine\ndoc one,x,7\n", ROWS, "line 2: left out 'doc one,x,7' as a title"),
+        ("a\nb\nc\n", ROWS, r"line 1: left out 'a' \(and 2 more\)"),
+        ("Another table\na,0.5\n", CLEAN, "line 2: left out 'a,0.5' as a title"),
+    ],
+)
+def test_a_title_that_could_be_a_damaged_row_is_named(read, above, table, named):
+    with pytest.warns(UserWarning, match=named) as caught:
+        check(read("v.csv", above + table))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ('embedding\n"[1, 2]"\n"[3, 4]"\n\n', 4),
+        ('"[1, 2]"\n\n"[3, 4]"\n', 2),
+        ('\n"[1, 2]"\n"[3, 4]"\n', 1),
+    ],
+)
+def test_a_blank_line_in_a_table_of_one_column_is_named(read, content, line):
+    with pytest.warns(UserWarning, match=f"line {line}: left out an empty line, which may"):
+        check(read("v.csv", content), [[1, 2], [3, 4]], None)
+
+
+def test_one_column_of_nothing_but_blank_lines_is_named(read):
+    with pytest.warns(UserWarning, match=r"line 2: left out an empty line \(and 1 more\)"):
+        assert read("v.csv", "embedding\n\n\n")[0].shape == (0, 0)
 
 
 def test_a_western_code_page_is_guessed_aloud(read):
@@ -102,7 +135,7 @@ def test_one_column_of_lists(read, spell, sep):
     notes = ['a "long",\ntext', "b", ""]
     table = pd.DataFrame({"note": notes, "id": IDS, "n": 5, "v": [spell(row) for row in VECTORS]})
     check(read("v.csv", table.to_csv(sep=sep)))
-    check(read("v.csv", table[["v"]].to_csv(sep=sep, index=False)), ids=None)
+    check(read("v.csv", table[["v"]].to_csv(sep=sep, index=False, header=["vector"])), ids=None)
 
 
 def test_a_list_may_be_very_long(read):

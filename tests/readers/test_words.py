@@ -45,7 +45,8 @@ def test_any_token_may_come_first(read, first):
 
 def test_a_title_and_a_byte_order_mark_are_passed_over(read):
     check(read("w.txt", ("Our word vectors\n" + as_text()).encode("utf-16")))
-    check(read("w.txt", "\ufeffOur word vectors\n" + as_text(header=False)))
+    with pytest.warns(UserWarning, match="line 1: left out 'Our word vectors' as a title"):
+        check(read("w.txt", "\ufeffOur word vectors\n" + as_text(header=False)))
 
 
 def test_a_header_makes_numbers_tokens(read):

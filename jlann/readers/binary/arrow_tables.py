@@ -66,7 +66,7 @@ def _is_numeric(values: Any) -> bool:
 
 
 def _is_list(values: Any) -> bool:
-    return _is(values, "list", "large_list", "fixed_size_list")
+    return _is(values, "list", "large_list", "fixed_size_list", "list_view", "large_list_view")
 
 
 def _arrays(names: list[str], columns: list[Any]) -> Iterator[tuple[str, Any]]:
@@ -76,8 +76,14 @@ def _arrays(names: list[str], columns: list[Any]) -> Iterator[tuple[str, Any]]:
             values = getattr(values, "storage", values)
         if _is(values, "struct"):
             yield from _arrays([f"{name}.{inner.name}" for inner in values.type], values.flatten())
+        elif _is(values, "dictionary"):
+            words = (
+                values.dictionary
+            )  # PyArrow cannot take from the string views that Polars writes
+            words = words.cast("large_string") if _is(words, "string_view") else words
+            yield name, words.take(values.indices)
         else:
-            yield name, values.dictionary_decode() if _is(values, "dictionary") else values
+            yield name, values
 
 
 def _lengths(lists: Any) -> np.ndarray:

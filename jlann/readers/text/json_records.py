@@ -173,6 +173,8 @@ def _rows_in(record: Record, key: str, depth: int) -> list[Record]:
     if any(map(is_numbers, items[:8])) and any(map(is_vector_name, key.split("."))):
         # Lists as long as the matrix, such as Chroma's "ids", are its other columns.
         columns = {k: v for k, v in record.items() if type(v) is list and len(v) == len(items)}
+        if type(ids := record.get("ids")) is list and len(ids) != len(items):
+            raise FieldError(f"there are {len(ids):,} ids for {len(items):,} vectors")
         return [dict(zip(columns, row)) for row in zip(*columns.values())]
     if any(is_numbers(value) for name, value in record.items() if type(name) is str):
         return []
@@ -180,6 +182,9 @@ def _rows_in(record: Record, key: str, depth: int) -> list[Record]:
         return []
     if all(_is_openai(item) and type(item.get("index")) is int for item in items):
         items = sorted(items, key=lambda item: item["index"])
+        for due, item in enumerate(items, items[0]["index"]):
+            if item["index"] != due:
+                raise FieldError(f"the reply has index {item['index']} where {due} is due")
     rows = records_in(items, depth + 1)
     is_pandas_table = key == "data" and "schema.fields" in record
     return rows if is_pandas_table or any(map(is_numbers, rows[0].values())) else []
@@ -206,6 +211,12 @@ def _from_split(value: Record) -> list[Record]:
     return [{"index": label, **dict(zip(names, row))} for label, row in zip(index, rows)]
 
 
+def _is_empty_table(record: Record) -> bool:
+    """Whether this is what pandas, OpenAI or Elasticsearch writes for no rows at all."""
+    is_table = "columns" in record or "schema.fields" in record or record.get("object") == "list"
+    return record.get("data" if is_table else "hits.hits") == []
+
+
 def records_in(value: Any, depth: int = 0) -> list[Record]:
     """One flat record for each vector in a JSON value."""
     _check_depth(depth)
@@ -218,6 +229,8 @@ def records_in(value: Any, depth: int = 0) -> list[Record]:
     if type(value.get("columns")) is type(value.get("data")) is list and value["data"]:
         return _from_split(value)
     record = _flattened(_from_openai(value) if _is_openai(value) else value, depth)
+    if depth == 0 and _is_empty_table(record) and not any(map(is_numbers, record.values())):
+        return []
     lists = [key for key, items in record.items() if type(items) is list and items]
     batches = {key: rows for key in lists if (rows := _rows_in(record, key, depth))}
     if len(batches) > 1:

@@ -72,7 +72,7 @@ def _column(position: int, name: str, values: list[Any]) -> Column:
 def _columns(name: str, first: list[Numbered]) -> list[Column]:
     keys = dict.fromkeys(key for _, record in first for key in record)
     if not keys:
-        raise FormatError(f"{name}, line {first[0][0] if first else 1}: found no vectors")
+        raise FormatError(f"{name}, line {first[0][0]}: found no vectors")
     return [
         _column(position, key, [record.get(key) for _, record in first])
         for position, key in enumerate(keys)
@@ -109,7 +109,8 @@ class _Table:
 
     def __init__(self, name: str, first: list[Numbered], options: Options) -> None:
         columns = _columns(name, first)
-        if [column.name for column in columns] == [BARE]:
+        self.is_bare = [column.name for column in columns] == [BARE]
+        if self.is_bare:
             options = options._replace(like=None)  # bare lists have no names to compare
         self._name = name
         self.choice: Choice = choose(f"{name}, line {first[0][0]}", columns, options)
@@ -224,15 +225,22 @@ class _Table:
 
 
 def read_json_lines(text: Text, options: Options) -> Contents:
-    first = _sample(_records(text.name, enumerate(text.peek(), text.line + 1), loaded=False))
-    table = _Table(text.name, first, options)
+    while not (first := _sample(_records(text.name, enumerate(text.peek(), text.line + 1), False))):
+        text.rest_of_block()
+        if not text.refill():
+            return no_rows()
+    table, blank_lines = _Table(text.name, first, options), []
     is_large = table.choice.is_list and len(text.block) >= records.KERNEL_FROM_BYTES
     fast = FastParser(Layout("\t", LIST, table.choice.dim)) if is_large else None
     with Rows(table.choice.dim) as rows:
         while text.refill():
             first_line, lines = text.line + 1, text.rest_of_block()
-            if not table.take_plain(list(filter(str.strip, lines)), fast, rows):
+            filled = list(filter(str.strip, lines))
+            if table.is_bare and len(filled) < len(lines):
+                blank_lines += [n for n, line in enumerate(lines, first_line) if not line.strip()]
+            if not table.take_plain(filled, fast, rows):
                 table.take(_records(text.name, enumerate(lines, first_line), loaded=False), rows)
+        text.warn_of_empty(blank_lines)
         return table.contents(rows.finish(), text)
 
 

@@ -1,23 +1,23 @@
 """Guesses a text table's delimiter, header and width from its first records."""
 
 import re
-import warnings
 from collections import Counter
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
 from jlann.checks import MAX_DENSE_DIM
-from jlann.errors import FormatError
 from jlann.readers import fields
 from jlann.readers.columns import is_id_name, is_vector_name, kind_of, plain_name
 from jlann.readers.fields import SPACE, FieldError, is_comment, is_missing, is_number, list_length
 from jlann.readers.id_values import western
-from jlann.readers.reading import too_wide
+from jlann.readers.reading import and_more, shown, too_wide
 from jlann.readers.source import Text
 
 SAMPLE_RECORDS = 200
 SAMPLE_FIELDS = 10_000
 FEWEST_RECORDS = 12
+_HEADER_OR_VECTOR = "this could be a header of numbers, or a vector"
 _CUT_LIST = re.compile(r"\s*\[\s*[-+]?[0-9.][-+0-9.eE]*")
 _PLAIN_NAME = re.compile(r"[\w.]*")
 _RUN_OF_NUMBERS = re.compile(rb'[-+0-9.eE,;|\t "]{64,}')
@@ -46,6 +46,7 @@ class Head(NamedTuple):
     line: int  # of the header, or else of the first record
     first_data_line: int
     header: Sampled | None = None
+    title_lines: Sequence[int] = ()  # those that no warning has named
 
 
 def check_width(text: Text) -> None:
@@ -121,6 +122,39 @@ def is_title(row: list[str]) -> bool:
     return 2 * values < len(filled) and not any(map(is_component, filled))
 
 
+def _holds_values(record: Sampled) -> bool:
+    """Whether it has more than the one count or year that a title often does."""
+    values = [field.strip() for field in record.fields if _is_value(field)]
+    return len(values) > 1 or not all(map(str.isdigit, values))
+
+
+def _names_the_rows(record: Sampled) -> bool:
+    """Whether it is a header in all but its shape: "embedding", or "word x y" above tokens."""
+    first, *others = record.fields
+    return is_id_name(first) if others else is_vector_name(first) and " " not in first.strip()
+
+
+def pass_titles(text: Text, above: Sequence[Sampled], *, has_header: bool) -> list[int]:
+    """Return the lines of the titles above a table, and warn if one could be a damaged row."""
+    titles = [record for record in above if not is_comment(record.fields[0])]
+    doubtful = [
+        title
+        for title in titles
+        if _holds_values(title) or not (has_header or _names_the_rows(title))
+    ]
+    if doubtful:
+        which = shown(western(doubtful[0].text)) + and_more(doubtful)
+        fix = "if it is a row, mend it, and if not, start it with #"
+        text.warn(f"left out {which} as a title; {fix}", doubtful[0].line)
+    return [title.line for title in titles if title not in doubtful]
+
+
+def _guess_aloud(text: Text, record: Sampled, is_header: bool) -> bool:
+    reading = "header, unless with --no-header" if is_header else "vector, unless with --header"
+    text.warn(f"{_HEADER_OR_VECTOR}; it is read as a {reading}", record.line)
+    return is_header
+
+
 def _is_numbered_header(
     text: Text, record: Sampled, below: list[Sampled], numeric: list[int], delimiter: str
 ) -> bool:
@@ -140,7 +174,8 @@ def _is_numbered_header(
     if not row[0] and (start == 0 or len(numbers) > 1):
         return True
     if not below:
-        return len(numbers) >= 8
+        is_doubtful = start == 0 and 1 < len(numbers) == len(row) < 8
+        return _guess_aloud(text, record, False) if is_doubtful else len(numbers) >= 8
     has_named_numbers = set(numeric) - set(places) and 2 * len(numbers) >= len(numeric)
     if any(map(is_id_name, words)) or (has_named_numbers and start == 0 and all(words)):
         return True
@@ -153,19 +188,22 @@ def _is_numbered_header(
     is_header = 10 * fractions >= 9 * len(values)
     if delimiter == SPACE and not fractions:
         return False  # np.savetxt of whole numbers
-    doubt = f"{text.name}, line {record.line}: this could be a header of numbers, or a vector"
-    if len(numbers) >= 3 and not is_header:
-        raise FormatError(f"{doubt}; say which with --header or --no-header")
     if len(numbers) < 3:
-        reading = "header, unless with --no-header" if is_header else "vector, unless with --header"
-        warnings.warn(f"{doubt}; it is read as a {reading}", stacklevel=2)
-    return is_header
+        return _guess_aloud(text, record, is_header)
+    if not is_header:
+        raise text.error(
+            f"{_HEADER_OR_VECTOR}; say which with --header or --no-header", record.line
+        )
+    return True
 
 
 def _pick_header(above: list[Sampled], numeric: list[int], width: int) -> Sampled | None:
     def names_columns(record: Sampled) -> bool:
         row = record.fields
-        row = ["", *row] if len(row) == width - 1 else row
+        if len(row) == width - 1:  # R's header, unless it is a row that was cut short
+            if record.width < width and any(map(_is_value, row)):
+                return False
+            row = ["", *row]
         names = sum(not (is_missing(row[p]) or _is_value(row[p])) for p in numeric if p < len(row))
         due = len(numeric) - (0 in numeric and not row[0].strip())  # an index needs no name
         return len(record.fields) >= max(width - 1, min(width, 2)) and 2 * names > due
@@ -250,6 +288,7 @@ def _head_without_header(text: Text, records: list[Sampled], first: int, width: 
 
     titles = next((at for at in range(first) if not is_remark(at)), first)
     start = records[titles - 1].last_line + 1 if titles else text.line + 1
+    pass_titles(text, records[:titles], has_header=False)
     records = records[titles:]
     for record in records:  # The last column may be one of text with gaps.
         is_longer = len(record.fields) > width and record.width == records[0].width
@@ -275,25 +314,30 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
     """Find the header and the first records, past any titles above them."""
     records = sample(text, delimiter)
     if header is not False and _is_lone_header(records):
-        return Head([], [], records[-1].line, records[-1].last_line + 1)
+        return Head([], [], records[-1].line, records[-1].last_line + 1, records[-1])
     if records and delimiter == "," and any(map(_CUT_LIST.fullmatch, records[-1].fields)):
         raise text.error("a list with commas needs quotes around it", records[-1].line)
     first, width, numeric = _find_data(text, records)
     named = None if header is False else _pick_header(records[:first], numeric, width)
-    if named is None and header is None:
+    # A header that repeats a name may be the upper of pandas's two levels.
+    is_upper = named is not None and 2 * len(set(named.fields)) <= len(named.fields)
+    if (named is None and header is None) or is_upper:
         if _is_numbered_header(text, records[first], records[first + 1 :], numeric, delimiter):
             named = records[first]
-        elif first and delimiter != SPACE and _is_short_header(records[first - 1]):
+        elif (
+            named is None and first and delimiter != SPACE and _is_short_header(records[first - 1])
+        ):
             named = records[first - 1]
     elif named is None and header:
         named = records[first]
     if named is None:
         return _head_without_header(text, records, first, width)
+    titles = pass_titles(text, records[: records.index(named)], has_header=True)
     records = records[records.index(named) + 1 :]
     if not records:
-        return Head([], [], named.line, named.last_line + 1)
+        return Head([], [], named.line, named.last_line + 1, named)
     names = _names(named, [record.fields for record in records], width)
     if not (rows := _fitting(records, len(names))):
         cause = f"{len(records[0].fields)} fields, where the header has {len(names)}"
         raise text.error(cause, records[0].line)
-    return Head(names, rows, named.line, named.last_line + 1, named)
+    return Head(names, rows, named.line, named.last_line + 1, named, titles)

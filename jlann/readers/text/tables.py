@@ -73,13 +73,15 @@ class _Parser:
         self.metadata: list[list[str]] = [[] for _ in choice.metadata]
         self.promised: int | None = None  # rows, by psql's footers
         self.empty_lines: list[int] = []  # those that could be rows of missing values
+        self.blank_lines: list[int] = []  # the same, but more likely only there for the eye
 
     def __call__(self, line: str) -> Record | None:
         row = fields.split(line, self._layout.delimiter, self._text)
         filled = fields.trimmed(row)
         if not filled:
             if self._could_be_row(line, row):
-                self.empty_lines.append(self._text.line)
+                is_blank = not (self._has_header or line.strip()) and len(self._layout.roles) == 1
+                (self.blank_lines if is_blank else self.empty_lines).append(self._text.line)
             return None
         is_header = len(filled) == len(self._header or ()) and _stripped(filled) == self._header
         try:
@@ -97,8 +99,8 @@ class _Parser:
         if is_header:
             if self._is_whole or self._layout.dim < 3:
                 reading = "a vector" if self._is_whole else "a header"
-                doubt = f"line {self._text.line}: this repeats the header, and is read as {reading}"
-                warnings.warn(f"{self._text.name}, {doubt}", stacklevel=2)
+                doubt = f"this repeats the header, and is read as {reading}"
+                self._text.warn(doubt, self._text.line)
             if not self._is_whole:
                 return None
         self._keep_metadata(row)
@@ -109,8 +111,6 @@ class _Parser:
         width = len(self._layout.roles)
         if self._choice.id:
             return False
-        if width == 1:  # Polars writes a lone missing value as nothing at all
-            return self._has_header or '"' in line
         return len(row) >= width or (self._layout.delimiter == SPACE and line == " " * (width - 1))
 
     def _keep_metadata(self, row: list[str]) -> None:
@@ -172,15 +172,14 @@ def typed_values(texts: list[str], point: str | None) -> list[Any]:
     return [None if text in ("", fields.NULL) else id_values.western(text) for text in texts]
 
 
-def _check_lines(text: Text, parser: _Parser, count: int, width: int) -> None:
+def _check_lines(text: Text, parser: _Parser, count: int) -> None:
     if parser.promised not in (None, count):
         raise text.error(f"the footer counts {parser.promised:,} rows, but there are {count:,}")
     empty = parser.empty_lines
     if empty and text.line - empty[0] >= len(empty):
         raise text.error("every value of this row is missing; fill it or delete it", empty[0])
-    if empty and width > 1:  # spreadsheets often end in such rows, and no number shifts
-        message = f"{text.name}, line {empty[0]}: left out the rows from here on, which are empty"
-        warnings.warn(message, stacklevel=2)
+    if parser.promised is None:  # files often end in such lines, so this is no error
+        text.warn_of_empty(sorted(empty + parser.blank_lines))
 
 
 def _ids(text: Text, found: list[str], choice: Choice, columns: list[Column]) -> np.ndarray:
@@ -201,9 +200,13 @@ def _ids(text: Text, found: list[str], choice: Choice, columns: list[Column]) ->
 def _read_no_rows(text: Text, head: Head) -> Contents:
     """The sample stops at a broken quote, so what follows a lone header is looked at too."""
     text.skip_to(head.first_data_line)
-    for line in text:
-        if line.strip() and not (is_rule(line) or line.strip() == "(0 rows)"):
+    is_blank = True
+    for line in map(str.strip, text):
+        if line and not (is_rule(line) or line == "(0 rows)"):
             raise text.error("this is not a row of vectors, and the header has no other")
+        is_blank &= not line
+    if is_blank and head.header and head.header.width == 1:
+        text.warn_of_empty(range(head.first_data_line, text.line + 1))
     return no_rows()
 
 
@@ -216,6 +219,7 @@ def read_table(text: Text, delimiter: str, options: Options) -> Contents:
         for place, first in enumerate(zip(*head.rows))
     ]
     choice = choose(f"{text.name}, line {head.line}", columns, options, lenient=delimiter == SPACE)
+    choice = choice._replace(names=choice.names._replace(title_lines=head.title_lines))
     layout = _layout(text, head, choice, delimiter)
     parser = _Parser(text, head, choice, layout)
     # The kernel would take a repeated header of numbers for a row.
@@ -231,7 +235,7 @@ def read_table(text: Text, delimiter: str, options: Options) -> Contents:
     )
     if not len(vectors):
         raise text.error("found no vectors here or below", head.first_data_line)
-    _check_lines(text, parser, len(vectors), len(columns))
+    _check_lines(text, parser, len(vectors))
     metadata = [typed_values(values, layout.point) for values in parser.metadata]
     ids = _ids(text, found, choice, columns) if choice.id else None
     return choice.contents(text.name, vectors, ids, metadata)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,14 @@ from jlann.readers.fields import SPACE, FieldError, is_number
 from jlann.readers.reading import Contents, Options, Rows
 from jlann.readers.source import Source, Text, decoded, is_utf8, looks_binary
 from jlann.readers.text.records import ID, NUMBER, Layout, Record, read_records
-from jlann.readers.text.sniffing import Sampled, is_component, is_title, sample, trailing_numbers
+from jlann.readers.text.sniffing import (
+    Sampled,
+    is_component,
+    is_title,
+    pass_titles,
+    sample,
+    trailing_numbers,
+)
 
 TOKEN_LIMIT = 1 << 12
 _BINARY_HEADER = re.compile(rb"([0-9]{1,18}) ([0-9]{1,18})[ \r]*\n")
@@ -27,6 +35,7 @@ class WordFile(NamedTuple):
     promised: int | None  # vectors, by the header
     header_line: int
     first_data_line: int
+    titles: Sequence[Sampled] = ()  # where no header's count shows that they are not rows
 
 
 def _header(records: list[Sampled], options: Options, suffix: str) -> Sampled | None:
@@ -67,11 +76,9 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
     )
     if not has_tokens and (suffix != ".vec" or not all(map(str.isdigit, numbers))):
         return None
-    if (
-        dim > 1
-        and data[0].fields[-dim:] == list(map(str, range(dim)))
-        and is_id_name(data[0].fields[0])
-    ):
+    first = data[0].fields
+    is_numbered = dim > 1 and first[-dim:] == list(map(str, range(dim)))
+    if is_numbered and (len(first) == dim or is_id_name(first[0])):
         return None  # a header of pandas, such as "id 0 1 2"
     start = next(
         record
@@ -80,7 +87,7 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
         or trailing_numbers(record.fields[1:]) >= dim
         or record.text.endswith(" " * max(dim, 2))  # a token whose values are missing
     )
-    return WordFile(dim, None, 0, start.line)
+    return WordFile(dim, None, 0, start.line, records[: records.index(start)])
 
 
 def _parse(line: str, layout: Layout) -> Record | None:
@@ -115,6 +122,7 @@ def read_word_text(text: Text, file: WordFile) -> Contents:
     where = f"{text.name}, line {file.header_line}"
     if file.promised is not None:
         _check_header(where, file.promised, file.dim, 2 * file.dim + 1, text.size)
+    pass_titles(text, file.titles, has_header=False)
     text.skip_to(file.first_data_line)
     first = next((record for record in sample(text, SPACE, 1)), None)
     if first is None and file.promised:
