@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 
+from jlann.errors import FormatError
 from jlann.readers.reading import shown
 from jlann.readers.source import LINE_LIMIT
 
@@ -77,6 +78,25 @@ def split(line: str, delimiter: str, more: Iterator[str]) -> list[str]:
     return fields
 
 
+def numbered_rows(
+    name: str, lines: Iterable[str], delimiter: str
+) -> Iterator[tuple[str, list[str]]]:
+    """Each record that is not empty, after its file and line as a message gives them."""
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        where = f"{name}, line {number}"
+        try:
+            row = split(line, delimiter, (more for _, more in numbered))
+        except FieldError as error:
+            raise FormatError(f"{where}: {error}") from None
+        if trimmed(row):
+            yield where, row
+
+
+def other_width(count: int, others: str, width: int) -> str:
+    return f"{count} field{'s' * (count != 1)}, where {others} {width}"
+
+
 def _field_end(line: str, at: int, delimiter: str) -> int:
     end = line.find(delimiter, at)
     return len(line) if end < 0 else end
@@ -139,9 +159,13 @@ def list_length(field: str) -> int:
     return len(items) if len(items) > 1 and all(map(is_number, first)) else 0
 
 
+def other_length(length: int, dim: int) -> FieldError:
+    return FieldError(f"a list of {length} values, where the first has {dim}")
+
+
 def check_length(length: int, dim: int) -> None:
     if length != dim:
-        raise FieldError(f"a list of {length} values, where the first has {dim}")
+        raise other_length(length, dim)
 
 
 def number_list(field: str) -> list[float]:

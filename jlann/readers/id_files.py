@@ -13,7 +13,7 @@ from jlann.readers.binary.numpy_files import NPY_MARK, map_npy
 from jlann.readers.choosing import guess_id
 from jlann.readers.columns import ID_NAME, Column, find, is_id_name, kind_of, names_of, search
 from jlann.readers.id_values import from_array, mended_in, typed
-from jlann.readers.reading import format_suffix
+from jlann.readers.reading import SAMPLE_ROWS, format_suffix
 from jlann.readers.source import Text, open_source
 
 
@@ -45,30 +45,24 @@ def _delimiter(lines: list[str], suffix: str, count: int | None, named: list[str
 def _column_of(
     name: str, lines: list[str], delimiter: str, pick: Callable[[list[Column]], Column]
 ) -> list[str]:
-    rows: dict[int, list[str]] = {}
-    numbered = enumerate(lines, 1)
-    for number, line in numbered:
-        try:
-            row = fields.split(line, delimiter, (more for _, more in numbered))
-        except fields.FieldError as error:
-            raise FormatError(f"{name}, line {number}: {error}") from None
-        if fields.trimmed(row):
-            rows[number] = row
-    header = rows.pop(min(rows)) if rows else []
-    for number, row in rows.items():
+    found = fields.numbered_rows(name, lines, delimiter)
+    _, header = next(found, ("", []))
+    rows = dict(found)
+    for where, row in rows.items():
         if len(row) != len(header):
-            cause = f"{len(row)} fields, where the header has {len(header)}"
-            raise FormatError(f"{name}, line {number}: {cause}")
+            raise FormatError(
+                f"{where}: {fields.other_width(len(row), 'the header has', len(header))}"
+            )
     if not rows:
         return []
     columns = [
-        Column(place, header[place].strip(), kind_of(values[:200]), values)
+        Column(place, header[place].strip(), kind_of(values[:SAMPLE_ROWS]), values)
         for place, values in enumerate(zip(*rows.values()))
     ]
     column = pick(columns)
-    for number, id_ in zip(rows, column.fields):
+    for where, id_ in zip(rows, column.fields):
         if not id_:
-            raise FormatError(f"{name}, line {number}: the id in column {column} is empty")
+            raise FormatError(f"{where}: the id in column {column} is empty")
     return list(column.fields)
 
 

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from typing import IO
 
 from jlann.errors import FormatError
 from jlann.readers import fields
 from jlann.readers.binary import arrow_tables
-from jlann.readers.columns import plain_name
+from jlann.readers.columns import Column, plain_name
 from jlann.readers.id_values import mended_in
 from jlann.readers.reading import listed, shown
 from jlann.readers.source import Text, open_source
@@ -36,18 +37,16 @@ def _of_text(text: Text) -> tuple[list[str], list[str]]:
     unquoted = re.sub(r'"[^"]*"', "", first)
     delimiter = next((mark for mark in "\t;,|" if mark in unquoted), fields.SPACE)
     queries, items, places, width = [], [], (0, 1), 0
-    for line in text:
-        where = f"{text.name}, line {text.line}"
-        try:
-            row = [field.strip(fields.BLANKS) for field in fields.split(line, delimiter, text)]
-        except fields.FieldError as error:
-            raise FormatError(f"{where}: {error}") from None
-        if not any(row) or (not width and line.lower().startswith("sep=")):
+    for where, cells in fields.numbered_rows(text.name, text, delimiter):
+        row = [field.strip(fields.BLANKS) for field in cells]
+        if not width and row[0].lower().startswith("sep="):
             continue
         if not width:
             places, width = _places(where, fields.trimmed(row)), len(row)
         if len(row) <= max(places) or any(row[width:]):
-            raise FormatError(f"{where}: {len(row)} fields, where the first line has {width}")
+            raise FormatError(
+                f"{where}: {fields.other_width(len(row), 'the first line has', width)}"
+            )
         if not (row[places[0]] and row[places[1]]):
             raise FormatError(f"{where}: the query or the item is empty")
         queries.append(row[places[0]])
@@ -55,22 +54,21 @@ def _of_text(text: Text) -> tuple[list[str], list[str]]:
     return mended_in(text, queries), mended_in(text, items)
 
 
+def _of_arrow(name: str, file: IO[bytes]) -> tuple[list[str], list[str]]:
+    def side(at: int) -> list[str]:
+        def pick(columns: list[Column]) -> Column:
+            return columns[_places(name, [str(column.name) for column in columns])[at]]
+
+        return list(map(str, arrow_tables.read_id_column(name, file, pick).tolist()))
+
+    return side(0), side(1)
+
+
 def read_pairs(path: str) -> dict[str, list[str]]:
     """Each query's items, all as text. A header stays in as a pair, which no query asks for."""
     with open_source(path) as source:
         if source.head.startswith(arrow_tables.MARKS):
-            name, file = source.name, source.as_file()
-
-            def column(side: int) -> list[str]:
-                file.seek(0)
-                ids = arrow_tables.read_id_column(
-                    name,
-                    file,
-                    lambda found: found[_places(name, [str(c.name) for c in found])[side]],
-                )
-                return list(map(str, ids.tolist()))
-
-            queries, items = column(0), column(1)
+            queries, items = _of_arrow(source.name, source.as_file())
         elif source.head.lstrip().startswith((b"[", b"{", b"\x93NUMPY")):
             raise FormatError(f"{source.name}: pairs must be delimited text, Parquet or Arrow")
         else:

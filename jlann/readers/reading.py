@@ -16,6 +16,10 @@ from jlann.errors import FormatError
 
 BLOCK_BYTES = 1 << 20
 SPILL_BYTES = 1 << 27
+# A table's columns are judged by its first rows: fewer, the wider they are.
+SAMPLE_ROWS = 200
+SAMPLE_FIELDS = 10_000
+FEWEST_ROWS = 12
 
 
 class ColumnNames(NamedTuple):
@@ -53,6 +57,10 @@ class Contents(NamedTuple):
     ids: np.ndarray | None = None
     names: ColumnNames | None = None  # only of a table
     metadata: Mapping[str, list[Any]] = {}  # None marks a missing value
+
+
+def is_sample_full(rows: int, values: int) -> bool:
+    return rows >= (FEWEST_ROWS if values > SAMPLE_FIELDS else SAMPLE_ROWS)
 
 
 def no_rows() -> Contents:
@@ -107,6 +115,10 @@ def check_matrix(name: str, shape: Sequence[int], dtype: np.dtype) -> tuple[int,
     if len(shape) not in (1, 2) or shape[-1] == 0:
         raise FormatError(f"{name} has shape {tuple(shape)}; vectors need (rows, dimensions)")
     return math.prod(shape[:-1]), shape[-1]
+
+
+def as_vectors(name: str, array: np.ndarray) -> np.ndarray:
+    return array.reshape(check_matrix(name, array.shape, array.dtype))
 
 
 def mapped(

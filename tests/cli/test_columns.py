@@ -86,3 +86,20 @@ def test_ids_from_a_column_of_another_file():
     np.save("v.npy", np.eye(2))
     assert "Warning" not in run("build v.npy --ids a.csv --id-column brand_id -o i.jlann")
     assert jlann.load("i.jlann")[8].tolist() == [0, 1]
+
+
+def test_ids_where_there_were_none_are_refused():
+    Path("c.csv").write_text("x,y\n0.5,1.5\n")
+    run("build c.csv -o plain.jlann")
+    Path("c.csv").write_text("sku,x,y\n7,0.5,1.5\n")
+    assert "had no ids, but this file has 'sku'" in run("add plain.jlann c.csv", 1)
+
+
+def test_a_range_of_columns_is_read_in_the_remembered_order():
+    run("add i.jlann b.csv --columns y:x")
+    assert jlann.load("i.jlann")[3].tolist() == [4.5, 5.5]
+
+
+def test_queries_with_other_names_go_by_position():
+    Path("q.csv").write_text("u,v\n2.5,3.5\n")
+    assert "0,1,2,0.0" in run("search i.jlann q.csv -k 1 --format csv")

@@ -302,3 +302,19 @@ def test_sparse_parts_stay_sparse(tmp_path):
     for start in (0, 2):
         sp.save_npz(tmp_path / f"{start}.npz", sp.csr_array(X[start : start + 2]))
     assert read_vectors(tmp_path)[0].toarray().tolist() == ROWS
+
+
+def test_parts_that_do_not_fit_together_are_refused(tmp_path):
+    np.savez(tmp_path / "0.npz", vectors=X, ids=IDS)
+    np.savez(tmp_path / "1.npz", vectors=X[:, :2], ids=list("efgh"))
+    with pytest.raises(FormatError, match=r"1.npz has width 2, but .*0.npz has width 3"):
+        read_vectors(tmp_path)
+    np.savez(tmp_path / "1.npz", vectors=X)
+    with pytest.raises(FormatError, match=r"0.npz has ids, but .*1.npz has none"):
+        read_vectors(tmp_path)
+
+
+def test_a_number_that_only_later_records_have_is_refused(read):
+    content = lines([{"x": 0.5, "y": 1.5}] * 300 + [{"x": 0.5, "y": 1.5, "z": 2.5}])
+    with pytest.raises(FormatError, match="line 301: 'z' is a number that the first lines lack"):
+        read("v.jsonl", content)

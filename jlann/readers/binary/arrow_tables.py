@@ -12,14 +12,22 @@ from jlann.progress import report
 from jlann.readers import fields, id_values, spelled_values
 from jlann.readers.choosing import Choice, choose
 from jlann.readers.columns import Column, Kind, is_vector_name, kind_of
-from jlann.readers.reading import BLOCK_BYTES, Contents, Options, Rows, blaming, no_rows
+from jlann.readers.reading import (
+    BLOCK_BYTES,
+    SAMPLE_FIELDS,
+    SAMPLE_ROWS,
+    Contents,
+    Options,
+    Rows,
+    blaming,
+    no_rows,
+)
 from jlann.readers.text import records
 
 PARQUET_MARK = b"PAR1\x15"
 ARROW_FILE_MARK = b"ARROW1\0\0"  # which is also Feather's, since its version 2
 ARROW_STREAM_MARK = b"\xff\xff\xff\xff"
 MARKS = PARQUET_MARK, ARROW_FILE_MARK, ARROW_STREAM_MARK
-SAMPLE_ROWS = 200
 
 
 class _Stored(NamedTuple):
@@ -29,6 +37,7 @@ class _Stored(NamedTuple):
 
 
 def _open(file: IO[bytes]) -> _Stored:
+    file.seek(0)
     head = file.read(8)
     file.seek(0)
     if head.startswith(PARQUET_MARK):
@@ -181,7 +190,7 @@ class _Batch:
             return self._parsed(values.to_pylist(), dim)
         lengths = _lengths(values)
         for row in np.flatnonzero(lengths != dim)[:1].tolist():
-            raise self._error(row, f"a list of {lengths[row]} values, where the first has {dim}")
+            raise self._error(row, fields.other_length(lengths[row], dim))
         return self._numbers(column, values.flatten(), dim).reshape(-1, dim)
 
     def vectors(self, choice: Choice) -> np.ndarray:
@@ -210,7 +219,7 @@ class _Batch:
 
 def _read(name: str, stored: _Stored, options: Options) -> Contents:
     # Few rows of a wide table, since each value of the sample becomes a string.
-    size = max(32, min(SAMPLE_ROWS, 10_000 // max(1, len(stored.schema))))
+    size = max(32, min(SAMPLE_ROWS, SAMPLE_FIELDS // max(1, len(stored.schema))))
     first = next(filter(len, stored.batches(size, None)), None)
     if first is None:
         return no_rows()

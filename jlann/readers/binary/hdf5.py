@@ -10,7 +10,6 @@ import numpy as np
 
 from jlann.errors import FormatError, require
 from jlann.progress import report
-from jlann.readers import id_values
 from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
 from jlann.readers.reading import (
     BLOCK_BYTES,
@@ -83,8 +82,8 @@ class _Arrays:
                 report("reading", rows.count, count)
             return rows.finish()
 
-    def ids(self, key: str) -> np.ndarray:
-        return id_values.from_array(self.name, self._stored(key)[:])
+    def values(self, key: str) -> np.ndarray:
+        return self._stored(key)[:]
 
     def metric(self) -> str | None:
         distance = self._root.attrs.get("distance")
@@ -108,7 +107,7 @@ def read_hdf5(name: str, file: IO[bytes], options: Options) -> Contents:
         if options.array is None and "size_train" in arrays.shapes:
             raise FormatError(f"{name} holds sets for Jaccard distance, not vectors")
         vectors = arrays.matrix(key := pick_vectors(name, arrays.shapes, options))
-        ids = pick_ids(name, arrays.shapes, options, key, len(vectors), arrays.ids)
+        ids = pick_ids(name, arrays.shapes, options, key, len(vectors), arrays.values)
         return Contents(vectors, ids)
 
 

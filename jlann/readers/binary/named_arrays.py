@@ -9,7 +9,7 @@ import numpy as np
 
 from jlann.errors import FormatError
 from jlann.readers.columns import ID_NAME, MAYBE_VECTOR_NAME, is_id_name, plain_name
-from jlann.readers.id_values import a_repeat
+from jlann.readers.id_values import a_repeat, from_array
 from jlann.readers.reading import Options, listed, shown
 
 _ID_NAMES = ("ids", "id", "keys", "words", "tokens", "vocab", "names")
@@ -72,12 +72,12 @@ def pick_ids(
                 f"{name}: the ids in {key!r} have shape {shapes[key]}, "
                 f"but there are {count} vectors"
             )
-        return read(key)
+        return from_array(name, read(key))
     fitting = [k for k, shape in shapes.items() if shape == (count,) and k != vectors_key]
     likely = [key for key in fitting if ID_NAME.fullmatch(plain_name(key))]
     if len(likely) == 1:
         with suppress(FormatError):  # pickled, or not ids after all
-            if a_repeat(ids := read(likely[0])) is None:
+            if a_repeat(ids := from_array(name, read(likely[0]))) is None:
                 return ids
     if doubtful := [shown(key) for key in fitting if is_id_name(key.removesuffix("s"))]:
         message = f"{name}: {listed(doubtful)} is not read as the ids; --id-column names them"

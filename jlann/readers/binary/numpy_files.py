@@ -8,12 +8,13 @@ from typing import IO, Any, Literal, NamedTuple
 import numpy as np
 
 from jlann.errors import FormatError
-from jlann.readers import id_values, reading
+from jlann.readers import reading
 from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
 from jlann.readers.reading import (
     Contents,
     Options,
     Rows,
+    as_vectors,
     blaming,
     check_matrix,
     check_promise,
@@ -60,10 +61,6 @@ def _refuse_pickle(name: str, header: _Header) -> None:
         )
 
 
-def _as_vectors(name: str, array: np.ndarray) -> np.ndarray:
-    return array.reshape(check_matrix(name, array.shape, array.dtype))
-
-
 def map_npy(name: str, file: IO[bytes]) -> np.ndarray:
     with blaming(name, "a .npy file"):
         header = _read_header(name, file, size_of(file))
@@ -78,7 +75,7 @@ def map_npy(name: str, file: IO[bytes]) -> np.ndarray:
 
 
 def read_npy(name: str, file: IO[bytes]) -> np.ndarray:
-    return _as_vectors(name, map_npy(name, file))
+    return as_vectors(name, map_npy(name, file))
 
 
 class _Archive:
@@ -123,9 +120,6 @@ class _Archive:
         start = member.header_offset + 30 + sum(struct.unpack("<HH", self._file.read(4)))
         return mapped(self._file, header.dtype, start + header.size, header.shape, header.order)
 
-    def ids(self, key: str) -> np.ndarray:
-        return id_values.from_array(self.name, self.read(key))
-
 
 def _read_sparse(name: str, file: IO[bytes]) -> Any:
     import scipy.sparse
@@ -147,6 +141,6 @@ def read_npz(name: str, file: IO[bytes], options: Options) -> Contents:
             key, vectors = "data", _read_sparse(name, file)
         else:
             key = pick_vectors(name, archive.shapes, options)
-            vectors = _as_vectors(f"{name} ({key})", archive.read(key))
+            vectors = as_vectors(f"{name} ({key})", archive.read(key))
         count = vectors.shape[0]
-        return Contents(vectors, pick_ids(name, archive.shapes, options, key, count, archive.ids))
+        return Contents(vectors, pick_ids(name, archive.shapes, options, key, count, archive.read))

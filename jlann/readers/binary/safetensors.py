@@ -7,15 +7,14 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jlann.errors import FormatError
-from jlann.readers import id_values
 from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
 from jlann.readers.reading import (
     BLOCK_BYTES,
     Contents,
     Options,
     Rows,
+    as_vectors,
     blaming,
-    check_matrix,
     check_promise,
     mapped,
     shown,
@@ -93,11 +92,10 @@ def read_safetensors(name: str, file: IO[bytes], options: Options) -> Contents:
     with blaming(name, "a safetensors file"):
         tensors = _read_header(name, file)
         shapes = {key: tensor.shape for key, tensor in tensors.items()}
+
+        def read(key: str) -> np.ndarray:
+            return _values(f"{name} ({key})", file, tensors[key])
+
         key = pick_vectors(name, shapes, options)
-        vectors = _values(f"{name} ({key})", file, tensors[key])
-        vectors = vectors.reshape(check_matrix(f"{name} ({key})", vectors.shape, vectors.dtype))
-
-        def read_ids(key: str) -> np.ndarray:
-            return id_values.from_array(name, _values(f"{name} ({key})", file, tensors[key]))
-
-        return Contents(vectors, pick_ids(name, shapes, options, key, len(vectors), read_ids))
+        vectors = as_vectors(f"{name} ({key})", read(key))
+        return Contents(vectors, pick_ids(name, shapes, options, key, len(vectors), read))

@@ -15,12 +15,11 @@ from jlann.readers import fields, id_values
 from jlann.readers.choosing import Choice, choose
 from jlann.readers.columns import Column, kind_of
 from jlann.readers.fields import FieldError
-from jlann.readers.reading import Contents, Options, Rows, no_rows, shown
+from jlann.readers.reading import Contents, Options, Rows, is_sample_full, no_rows, shown
 from jlann.readers.source import Source, Text
 from jlann.readers.text import records
 from jlann.readers.text.json_records import BARE, Document, NestedKey, Record, load_line, records_in
 from jlann.readers.text.records import LIST, FastParser, Layout
-from jlann.readers.text.sniffing import FEWEST_RECORDS, SAMPLE_FIELDS, SAMPLE_RECORDS
 
 _STARTS = re.compile(rb'\s*(\{\s*"|\[\s*[-0-9.eE+]+\s*[],])')
 _CUT_OUT = "\0"  # stands in for a list that the kernel reads
@@ -33,8 +32,10 @@ def is_json_lines(text: Text) -> bool:
     return bool(_STARTS.match(text.block)) and (line.endswith(("]", "}")) or "{" in line[:1])
 
 
-def _records(name: str, values: Iterable[tuple[int, Any]], loaded: bool) -> Iterator[Numbered]:
-    """The records in numbered JSON values, or in numbered lines if these are not yet `loaded`."""
+def _records(
+    name: str, values: Iterable[tuple[int, Any]], loaded: bool = False
+) -> Iterator[Numbered]:
+    """The records in numbered lines, or in numbered JSON values if these are `loaded` already."""
     for line, value in values:
         try:
             if loaded or value.strip():
@@ -49,7 +50,7 @@ def _sample(found: Iterator[Numbered]) -> list[Numbered]:
     for line, record in found:
         first.append((line, record))
         size += sum(len(value) if type(value) is list else 1 for value in record.values())
-        if len(first) >= (FEWEST_RECORDS if size > SAMPLE_FIELDS else SAMPLE_RECORDS):
+        if is_sample_full(len(first), size):
             break
     return first
 
@@ -225,7 +226,7 @@ class _Table:
 
 
 def read_json_lines(text: Text, options: Options) -> Contents:
-    while not (first := _sample(_records(text.name, enumerate(text.peek(), text.line + 1), False))):
+    while not (first := _sample(_records(text.name, enumerate(text.peek(), text.line + 1)))):
         text.rest_of_block()
         if not text.refill():
             return no_rows()
@@ -239,7 +240,7 @@ def read_json_lines(text: Text, options: Options) -> Contents:
             if table.is_bare and len(filled) < len(lines):
                 blank_lines += [n for n, line in enumerate(lines, first_line) if not line.strip()]
             if not table.take_plain(filled, fast, rows):
-                table.take(_records(text.name, enumerate(lines, first_line), loaded=False), rows)
+                table.take(_records(text.name, enumerate(lines, first_line)), rows)
         text.warn_of_empty(blank_lines)
         return table.contents(rows.finish(), text)
 

@@ -11,12 +11,16 @@ from jlann.readers import fields
 from jlann.readers.columns import is_id_name, is_vector_name, kind_of, plain_name
 from jlann.readers.fields import SPACE, FieldError, is_comment, is_missing, is_number, list_length
 from jlann.readers.id_values import western
-from jlann.readers.reading import and_more, shown, too_wide
+from jlann.readers.reading import (
+    FEWEST_ROWS,
+    SAMPLE_ROWS,
+    and_more,
+    is_sample_full,
+    shown,
+    too_wide,
+)
 from jlann.readers.source import Text
 
-SAMPLE_RECORDS = 200
-SAMPLE_FIELDS = 10_000
-FEWEST_RECORDS = 12
 _HEADER_OR_VECTOR = "this could be a header of numbers, or a vector"
 _CUT_LIST = re.compile(r"\s*\[\s*[-+]?[0-9.][-+0-9.eE]*")
 _PLAIN_NAME = re.compile(r"[\w.]*")
@@ -51,7 +55,7 @@ class Head(NamedTuple):
 
 def check_width(text: Text) -> None:
     """Refuse a row of too many values before any time goes into guessing about it."""
-    for number, line in enumerate(text.block.split(b"\n", FEWEST_RECORDS)[:FEWEST_RECORDS], 1):
+    for number, line in enumerate(text.block.split(b"\n", FEWEST_ROWS)[:FEWEST_ROWS], 1):
         for run in _RUN_OF_NUMBERS.findall(line) if len(line) > 2 * MAX_DENSE_DIM else ():
             has_decimal_commas = b"." not in run and (b";" in run or b"\t" in run)
             gaps = b';|\t"' if has_decimal_commas else b';|\t",'
@@ -60,7 +64,7 @@ def check_width(text: Text) -> None:
                 raise text.error(too_wide(count), number)
 
 
-def sample(text: Text, delimiter: str, most: int = SAMPLE_RECORDS) -> list[Sampled]:
+def sample(text: Text, delimiter: str, most: int = SAMPLE_ROWS) -> list[Sampled]:
     """The first records that are not empty; fewer, the wider they are."""
     records: list[Sampled] = []
     lines, size = text.peek(), 0
@@ -73,7 +77,7 @@ def sample(text: Text, delimiter: str, most: int = SAMPLE_RECORDS) -> list[Sampl
         if (kept := fields.trimmed(row)) and not is_rule(line) and not row_count(line):
             records.append(Sampled(start, lines.line, kept, len(row), line))
             size += max(len(row), len(line) // 20)
-        if len(records) >= most or (size > SAMPLE_FIELDS and len(records) >= FEWEST_RECORDS):
+        if len(records) >= most or is_sample_full(len(records), size):
             break
     return records
 
@@ -257,7 +261,7 @@ def _find_data(text: Text, records: list[Sampled]) -> tuple[int, int, list[int]]
         raise text.error("found no numbers here or below; is this a file of vectors?", line)
     valued = [record for record in valued if record.fields[0][:2] not in ("#", "# ")] or valued
     width = Counter(len(record.fields) for record in valued).most_common(1)[0][0]
-    typical = [record.fields for record in valued if len(record.fields) == width][-FEWEST_RECORDS:]
+    typical = [record.fields for record in valued if len(record.fields) == width][-FEWEST_ROWS:]
     numeric = [p for p, column in enumerate(zip(*typical)) if kind_of(column) in ("number", "list")]
     for at, record in enumerate(records):
         row = record.fields
@@ -338,6 +342,6 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
         return Head([], [], named.line, named.last_line + 1, named)
     names = _names(named, [record.fields for record in records], width)
     if not (rows := _fitting(records, len(names))):
-        cause = f"{len(records[0].fields)} fields, where the header has {len(names)}"
+        cause = fields.other_width(len(records[0].fields), "the header has", len(names))
         raise text.error(cause, records[0].line)
     return Head(names, rows, named.line, named.last_line + 1, named, titles)

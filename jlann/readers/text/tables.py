@@ -127,8 +127,7 @@ class _Parser:
         if not filled <= len(layout.roles) <= len(row):
             count = len(row) if len(row) < len(layout.roles) else filled
             others = "the header has" if self._has_header else "the other lines have"
-            found = "1 field" if count == 1 else f"{count} fields"
-            raise FieldError(f"{found}, where {others} {len(layout.roles)}")
+            raise FieldError(fields.other_width(count, others, len(layout.roles)))
         values: list[float] = []
         for column in choice.vector:
             field = row[column.position]

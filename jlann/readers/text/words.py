@@ -90,18 +90,21 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
     return WordFile(dim, None, 0, start.line, records[: records.index(start)])
 
 
+def _miscounted(found: int, dim: int) -> str:
+    return f"{found} values follow the token, where {dim} are due"
+
+
 def _parse(line: str, layout: Layout) -> Record | None:
     dim, row = layout.dim, fields.split(line, SPACE, iter(()))
     if not row:
         return None
     if len(row) < dim or (len(row) == dim and not line.startswith(("  ", "\t "))):
-        raise FieldError(f"{len(row) - 1} values follow the token, where {dim} are due")
+        raise FieldError(_miscounted(len(row) - 1, dim))
     values = [fields.number(field) for field in row[-dim:]]
     for field in row[-dim:]:
         layout.check_point(field)
     if len(row) > dim + 1 and is_component(row[-dim - 1]):
-        found = trailing_numbers(row[1:])
-        raise FieldError(f"{found} values follow the token, where {dim} are due")
+        raise FieldError(_miscounted(trailing_numbers(row[1:]), dim))
     end = len(line)
     for field in reversed(row[-dim:]):
         end = line.rindex(field, 0, end)
@@ -124,7 +127,7 @@ def read_word_text(text: Text, file: WordFile) -> Contents:
         _check_header(where, file.promised, file.dim, 2 * file.dim + 1, text.size)
     pass_titles(text, file.titles, has_header=False)
     text.skip_to(file.first_data_line)
-    first = next((record for record in sample(text, SPACE, 1)), None)
+    first = next(iter(sample(text, SPACE, 1)), None)
     if first is None and file.promised:
         raise FormatError(
             f"{where}: the header promises {file.promised:,} vectors, and none follow"
@@ -132,8 +135,7 @@ def read_word_text(text: Text, file: WordFile) -> Contents:
     if first is None:
         return Contents(np.empty((0, file.dim), np.float32), id_values.strings([]))
     if len(first.fields) < file.dim:
-        found = len(first.fields) - 1
-        raise text.error(f"{found} values follow the token, where {file.dim} are due", first.line)
+        raise text.error(_miscounted(len(first.fields) - 1, file.dim), first.line)
     layout = Layout(SPACE, ID + NUMBER * file.dim, file.dim, point=None)
     vectors, tokens = read_records(text, layout, lambda line: _parse(line, layout))
     if file.promised not in (None, len(vectors)):
