@@ -13,7 +13,7 @@ SPACE = " "  # as a delimiter: any run of blanks, with no quoting
 BLANKS = " \t\r\n\xa0"
 NULL = "\\N"  # as PostgreSQL's COPY and MySQL write it
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "?"}
-MISSING |= {"<na>", NULL.lower()}
+MISSING |= {"<na>", NULL.lower(), '""'}  # the last is pandas's, in a table of one column
 
 _FLOAT32_OVERFLOW = 2.0**128 - 2.0**103
 _NUMBER = re.compile(

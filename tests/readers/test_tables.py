@@ -73,6 +73,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, name, how):
     [
         ("My vectors\n\n", ROWS, "line 1: left out 'My vectors' as a title"),
         ("# mine\ndoc one,x,7\n", ROWS, "line 2: left out 'doc one,x,7' as a title"),
+        ("#tag,,,\n", ROWS, "line 1: left out '#tag,,,' as a title"),
         ("a\nb\nc\n", ROWS, r"line 1: left out 'a' \(and 2 more\)"),
         ("Another table\na,0.5\n", CLEAN, "line 2: left out 'a,0.5' as a title"),
     ],
@@ -192,6 +193,10 @@ def test_a_class_label_is_not_a_dimension(read):
     check(read("v.csv", content, columns="pixel1:PIXEL2"), [[0, 3], [5, 0], [7, 7]], None)
 
 
+def test_a_comma_before_a_space_is_no_decimal_mark(read):
+    check(read("v.txt", "# id, d0\n100, 17.5\n103, 6.25\n"), [[17.5], [6.25]], [100, 103])
+
+
 def test_padded_numbers_are_ids(read):
     check(read("v.csv", "007,0.5,1\n12,1.5,2\n"), [[0.5, 1], [1.5, 2]], ["007", "12"])
 
@@ -276,6 +281,7 @@ def test_a_lone_quote_is_a_token_between_tabs(read):
         ("x,y\n0.5,1.5\n,\n2.5,3.5\n", "line 3: every value of this row is missing"),
         (",\n0.5,1.5\n", "line 1: every value of this row is missing"),
         ('embedding\n"[1, 2]"\n""\n"[3, 4]"\n', "line 3: every value of this row is missing"),
+        ('""\n0.5\n1.5\n', "line 1: .*is not a finite number"),
         ("nan,nan\n0.5,1.5\n2.5,3.5\n", "line 1: in column 1, 'nan'"),
         ("a,,\nb,0.5,1.5\nc,2.5,3.5\n", "line 1: in column 2, a value is missing"),
         ("a,nan,nan\nb,0.5,1.5\nc,2.5,3.5\n", "line 1: in column 2, 'nan'"),

@@ -87,8 +87,8 @@ def trailing_numbers(row: list[str]) -> int:
 
 
 def _values_found(record: Sampled, delimiter: str) -> int:
-    if delimiter == SPACE:
-        return trailing_numbers(record.fields)
+    if delimiter == SPACE:  # in "100, 0.5" the comma is no decimal mark
+        return trailing_numbers(["" if field.endswith(",") else field for field in record.fields])
     if record.width == 1:
         is_list = delimiter == "\t" and record.fields[0].lstrip().startswith(("[", "(", "{"))
         return list_length(record.fields[0]) if is_list else 0
@@ -140,7 +140,13 @@ def _names_the_rows(record: Sampled) -> bool:
 
 def pass_titles(text: Text, above: Sequence[Sampled], *, has_header: bool) -> list[int]:
     """Return the lines of the titles above a table, and warn if one could be a damaged row."""
-    titles = [record for record in above if not is_comment(record.fields[0])]
+
+    def is_only_comment(record: Sampled) -> bool:
+        """A line such as "#tag,," may also be a row whose values are missing."""
+        is_padded = record.width > len(record.fields) and record.fields[0][:2] not in ("#", "# ")
+        return bool(is_comment(record.fields[0])) and (has_header or not is_padded)
+
+    titles = [record for record in above if not is_only_comment(record)]
     doubtful = [
         title
         for title in titles
@@ -148,7 +154,7 @@ def pass_titles(text: Text, above: Sequence[Sampled], *, has_header: bool) -> li
     ]
     if doubtful:
         which = shown(western(doubtful[0].text)) + and_more(doubtful)
-        fix = "if it is a row, mend it, and if not, start it with #"
+        fix = "if it is a row, mend it, and if not, start it with '# '"
         text.warn(f"left out {which} as a title; {fix}", doubtful[0].line)
     return [title.line for title in titles if title not in doubtful]
 
