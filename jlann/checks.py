@@ -127,7 +127,8 @@ def as_matrix(
     matrix = values if sparse else _as_real_array(values, name)
     if matrix.ndim not in (1, 2):
         raise ValueError(f"{name} must be 1-D or 2-D; got shape {matrix.shape}")
-    if matrix.shape in ((0,), (0, 0)):
+    # With no rows, a data frame's one column of vectors does not show their width.
+    if matrix.shape in ((0,), (0, 0)) or (matrix.shape == (0, 1) and hasattr(values, "columns")):
         return np.empty((0, dim or 0), np.float32), False
     single = matrix.ndim == 1
     width = matrix.shape[-1]

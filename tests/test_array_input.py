@@ -49,6 +49,11 @@ def test_rows_come_through(values):
     assert as_matrix(values, "vectors", 3)[0].tolist() == ROWS.tolist()
 
 
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_column_of_no_vectors_fits_any_width(frame):
+    assert as_matrix(frame({"embedding": ROWS.tolist()})[:0], "vectors", 3)[0].shape == (0, 3)
+
+
 @pytest.mark.parametrize("wrap", [list, pd.Series, lambda rows: pd.DataFrame({"v": rows})])
 @pytest.mark.parametrize("row", [0, 2])
 @pytest.mark.parametrize("bad", [None, np.nan, [1.0, 2.0], []])

@@ -1,5 +1,6 @@
 """Reads files of ids: a list, an array, or one column of a table."""
 
+import codecs
 import os
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +16,9 @@ from jlann.readers.columns import ID_NAME, Column, find, is_id_name, kind_of, na
 from jlann.readers.id_values import from_array, mended_in, typed
 from jlann.readers.reading import SAMPLE_ROWS, format_suffix
 from jlann.readers.source import Text, open_source
+from jlann.readers.text import json_tables
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
 def _pick(name: str, wanted: str | None, usual: str | None, columns: list[Column]) -> Column:
@@ -34,7 +38,7 @@ def _delimiter(lines: list[str], suffix: str, count: int | None, named: list[str
     delimiter = next((mark for mark in "\t;,|" if mark in lines[0]), ",")
     header = [name.strip(' "') for name in lines[0].split(delimiter)]
     is_named = any(is_id_name(name) or name in named for name in header)
-    is_table = suffix in (".csv", ".tsv")
+    is_table = suffix in _DELIMITERS
     if count is not None:  # and the lines are not one for each vector
         return delimiter if is_named or (is_table and len(header) > 1) else None
     if len(header) == 1:  # "name" may well be the first of a list of words
@@ -74,7 +78,7 @@ def read_ids(
     column: str | None = None,
     usual_column: str | None = None,
 ) -> np.ndarray:
-    """Read a 1-D `.npy` array, text with an id on each line that is not empty, or a table.
+    """Read a 1-D `.npy` array, text with an id on each line that is not empty, JSON, or a table.
 
     `count` is how many ids are due, which tells a header from an id. A table's ids are in `column`,
     or else in `usual_column` if it has one, or else in the column that looks like ids.
@@ -85,10 +89,17 @@ def read_ids(
             return from_array(source.name, map_npy(source.name, source.as_file()))
         if source.head.startswith(arrow_tables.MARKS):
             return arrow_tables.read_id_column(source.name, source.as_file(), pick)
+        suffix = format_suffix(source.name)
+        start = source.head.removeprefix(codecs.BOM_UTF8).lstrip()
+        if suffix in json_tables.SUFFIXES and start.startswith((b"[", b"{")):
+            return json_tables.read_id_column(source, encoding, pick)
         text = Text(source, encoding)
         lines = list(text)
         ids = [line for line in lines if line.strip(" \t")]
         named = [name for name in (column, usual_column) if name]
-        if delimiter := _delimiter(ids, format_suffix(source.name), count, named):
+        if delimiter := _delimiter(ids, suffix, count, named):
             ids = _column_of(source.name, lines, delimiter, pick)
+        elif ids and suffix in _DELIMITERS and all(_DELIMITERS[suffix] in line for line in ids):
+            doubt = "each whole line is read as an id; if this is a table, give it a header"
+            text.warn(doubt, lines.index(ids[0]) + 1)
         return typed(mended_in(text, ids))

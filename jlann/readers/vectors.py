@@ -56,7 +56,7 @@ def _read_text(source: Source, suffix: str, options: Options) -> Contents:
     check_width(text)
     if not text.block or (text.block.isspace() and len(text.block) >= len(source.head)):
         raise FormatError(f"{source.name} holds no vectors: it is empty")
-    if suffix in (".jsonl", ".ndjson", ".json") or json_tables.is_json_lines(text):
+    if suffix in json_tables.SUFFIXES or json_tables.is_json_lines(text):
         return json_tables.read_json_lines(text, options)
     delimiter = guess_delimiter(text, suffix)
     names_columns = isinstance(options.id_column, str) or options.columns or options.metadata

@@ -103,3 +103,30 @@ def test_a_range_of_columns_is_read_in_the_remembered_order():
 def test_queries_with_other_names_go_by_position():
     Path("q.csv").write_text("u,v\n2.5,3.5\n")
     assert "0,1,2,0.0" in run("search i.jlann q.csv -k 1 --format csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "ids"),
+    [
+        ("m.jsonl", '{"sku": "7", "n": 1}\n{"sku": "8", "n": 1}\n', ["7", "8"]),
+        ("m.json", '[{"id": 7, "tags": ["a"]}, {"id": 8}]', [7, 8]),
+        ("m.json", '["a", "b"]', ["a", "b"]),
+    ],
+)
+def test_json_as_ids(name, content, ids):
+    np.save("x.npy", np.eye(2))
+    Path(name).write_text(content)
+    run(f"build x.npy --ids {name} -o j.jlann")
+    assert jlann.load("j.jlann").ids().tolist() == ids
+
+
+def test_a_record_with_no_id_is_named():
+    Path("m.jsonl").write_text('{"sku": 1}\n{"n": 2}\n')
+    assert "line 2: 'sku' is missing" in run("remove i.jlann --ids m.jsonl", 1)
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_table_of_ids_with_no_header_is_pointed_out():
+    np.save("x.npy", np.eye(2))
+    Path("m.csv").write_text("0,a\n1,b\n")
+    assert "each whole line is read as an id" in run("build x.npy --ids m.csv -o j.jlann")

@@ -3,7 +3,7 @@
 import json
 import re
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -21,6 +21,7 @@ from jlann.readers.text import records
 from jlann.readers.text.json_records import BARE, Document, NestedKey, Record, load_line, records_in
 from jlann.readers.text.records import LIST, FastParser, Layout
 
+SUFFIXES = ".jsonl", ".ndjson", ".json"
 _STARTS = re.compile(rb'\s*(\{\s*"|\[\s*[-0-9.eE+]+\s*[],])')
 _CUT_OUT = "\0"  # stands in for a list that the kernel reads
 
@@ -88,6 +89,21 @@ def _field(record: Record, name: str) -> Any:
     return record[name]
 
 
+def _id(value: Any) -> str | int:
+    if type(value) is float and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if type(value) not in (str, int) or value == "":
+        raise FieldError(f"the id {shown(json.dumps(value))} is not a whole number or a name")
+    return value
+
+
+def _as_array(ids: list[str | int], text: Text | None = None) -> np.ndarray:
+    names = list(map(str, ids))
+    names = id_values.mended_in(text, names) if text else names
+    # JSON marks its strings, so "7" stays one.
+    return id_values.strings(names) if str in map(type, ids) else id_values.typed(names)
+
+
 def _number(value: Any) -> float:
     if isinstance(value, int | float):
         return fields.check_range(value, value)
@@ -131,14 +147,6 @@ class _Table:
                 if key not in self._first_keys:
                     self._late.setdefault(str(key), {})[row] = value
 
-    def _id(self, record: Record, key: str) -> str | int:
-        id_ = _field(record, key)
-        if type(id_) is float and id_.is_integer() and abs(id_) < 2**53:
-            id_ = int(id_)
-        if type(id_) not in (str, int) or id_ == "":
-            raise FieldError(f"the id {shown(json.dumps(id_))} is not a whole number or a name")
-        return id_
-
     def _vector(self, record: Record) -> Any:
         if self.choice.is_list:
             values = _field(record, self._keys[0])
@@ -159,7 +167,7 @@ class _Table:
             try:
                 rows.append(self._vector(record))
                 if self._id_key is not None:
-                    self._ids.append(self._id(record, self._id_key))
+                    self._ids.append(_id(_field(record, self._id_key)))
             except FieldError as error:
                 raise FormatError(f"{self._name}, line {line}: {error}") from None
             for column, values in zip(self.choice.metadata, self._metadata):
@@ -211,13 +219,7 @@ class _Table:
         return True
 
     def contents(self, vectors: np.ndarray, text: Text | None = None) -> Contents:
-        ids = None
-        if self._id_key is not None:
-            names = list(map(str, self._ids))
-            names = id_values.mended_in(text, names) if text else names
-            # JSON marks its strings, so "7" stays one.
-            has_strings = str in map(type, self._ids)
-            ids = id_values.strings(names) if has_strings else id_values.typed(names)
+        ids = None if self._id_key is None else _as_array(self._ids, text)
         contents = self.choice.contents(self._name, vectors, ids, self._metadata)
         late = {
             key: list(map(by_row.get, range(len(vectors)))) for key, by_row in self._late.items()
@@ -243,6 +245,23 @@ def read_json_lines(text: Text, options: Options) -> Contents:
                 table.take(_records(text.name, enumerate(lines, first_line)), rows)
         text.warn_of_empty(blank_lines)
         return table.contents(rows.finish(), text)
+
+
+def read_id_column(
+    source: Source, encoding: str | None, pick: Callable[[list[Column]], Column]
+) -> np.ndarray:
+    """Read a list of ids, or the ids of records under the key that `pick` chooses."""
+    found = _records(source.name, Document(source, encoding), loaded=True)
+    first = _sample(found)
+    key = str(pick(_columns(source.name, first)).name) if first else BARE
+    ids: list[str | int] = []
+    for line, record in chain(first, found):
+        try:
+            value = _field(record, key)
+            ids += map(_id, value if key == BARE and type(value) is list else [value])
+        except FieldError as error:
+            raise FormatError(f"{source.name}, line {line}: {error}") from None
+    return _as_array(ids)
 
 
 def read_json_document(source: Source, options: Options) -> Contents:
