@@ -18,8 +18,9 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
     if snapshot:
         parts, rows = snapshot.parts, snapshot.rows
         codes = lists.used_pool(parts.lists).nbytes + parts.row_codes[:rows].nbytes
+        codes += parts.lists.summaries.codes.nbytes
         model = sum(array.nbytes for array in model_arrays(parts).values())
-        model += 32 * parts.model.centroids.count
+        model += 40 * parts.model.centroids.count
         ids = parts.ids.size(rows)
         for column in snapshot.table.columns.values():
             metadata += 9 * min(rows, len(column.kinds)) + column.texts.size

@@ -83,7 +83,7 @@ def run_stages(
             since = charge(spent, 0, since, is_counted)
             start_routing(routing)
             while next_round(routing):
-                read[1] += is_counted * scanner.queued
+                read[1] += is_counted * scanner.queue.count
                 since = charge(spent, 1, since, is_counted)
                 scan_queue(scanner, True)
                 since = charge(spent, 2, since, is_counted)
@@ -95,6 +95,7 @@ def run_stages(
             charge(spent, 3, since, is_counted)
             read[0] += is_counted * routing.measured
             read[3] += is_counted * rows_seen(best)
+            read[4] += is_counted * routing.chooser.count
     return ticks() - started
 
 
@@ -108,10 +109,10 @@ def read_through(values: F32) -> float:
 
 
 def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarray, np.ndarray]:
-    """A query's mean seconds in each stage, and its centroids, blocks, fine codes and originals."""
+    """A query's mean seconds in each stage, and the counts that `describe_reads` takes."""
     # A queue that never fills, or routing would set off a scan.
-    routing = new_stages(parts.view, job.queries, job.k, queue=rows)
-    spent, read = np.zeros((2, 4), np.int64)
+    routing = new_stages(parts.view, job.queries, job.k, parts.lists.summaries, queue=rows)
+    spent, read = np.zeros(len(STAGES), np.int64), np.zeros(5, np.int64)
     passed, seconds = time_call(
         run_stages, parts.view, rows, job, NO_ROWS, routing, turns, spent, read
     )
@@ -121,15 +122,18 @@ def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarr
 
 def describe_reads(parts: Parts, read: np.ndarray) -> list[tuple[str, float]]:
     """What each stage reads, in words and in bytes."""
-    centroids, blocks, screened, measured = read
+    centroids, blocks, screened, measured, summaries = read
     model, row_bytes = parts.model, parts.store.row_bytes
     guessed = math.ceil(model.centroids.count / LANES) * model.centroids.blocks.stride * LINE
     fine = f"{screened:.0f} fine codes, " * model.has_fine_codes
     return [
         ("the query", 4 * parts.dim),
         (
-            f"{model.centroids.count:,} codes, {centroids:.0f} centroids",
-            guessed + centroids * model.space.width,
+            f"{model.centroids.count:,} codes, {centroids:.0f} centroids, "
+            f"{summaries:.0f} blocks of summaries",
+            guessed
+            + centroids * model.space.width
+            + summaries * parts.lists.summaries.stride * LINE,
         ),
         (f"{LANES * blocks:,.0f} entries", blocks * parts.lists.blocks.stride * LINE),
         (

@@ -16,7 +16,7 @@ from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names
 from jlann.engine.state.memory import allocate
 from jlann.engine.state.metadata import Table
-from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space
+from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space, suits_summaries
 from jlann.engine.state.settings import BITS, CODED_BITS, MAX_CELLS, Settings, check_settings
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import CodedStore, DenseStore, SparseStore, Store, empty_store
@@ -74,12 +74,16 @@ def _row_codes_name(model: Model) -> str:
 def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     parts, present = snapshot.parts, snapshot.present()
     renumbered = snapshot.renumbering(present)
-    packed = lists.repacked(parts.lists, renumbered, 0, slack=0)
+    packed = lists.repacked(parts.lists, renumbered)
     cells = {"blocks": lists.used_pool(packed), "sizes": lists.list_sizes(packed)}
     arrays = _within(
         "cells",
         cells | {"homes": packed.primaries, "radii": packed.radii, "lifts": packed.norm_terms},
     )
+    if len(packed.summaries.codes):
+        arrays |= _within(
+            "summaries", {"blocks": packed.summaries.codes, "sizes": lists.covered_sizes(packed)}
+        )
     arrays["keys"] = labels = parts.ids.labels[present]
     if parts.ids.names:
         arrays["keys"] = np.arange(len(labels), dtype=np.int64)
@@ -218,15 +222,18 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
 
 def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
     cells = model.centroids.count
-    sizes = read.bounded("cells.sizes", "int64", cells, model.copies * count)
-    if sizes.sum() != model.copies * count:
+    sizes = read.bounded("cells.sizes", "int64", cells, checks.MAX_COUNT)
+    covered = np.zeros_like(sizes)
+    if suits_summaries(model.projection, model.bits) and "summaries.sizes" in read.arrays:
+        covered = read.bounded("summaries.sizes", "int64", cells, sizes)
+    if not 0 <= sizes.sum() - model.copies * count <= covered.sum():  # the rest are blanks
         raise ValueError("its cells do not hold every vector")
     room = -(-sizes // LANES)
     lines, stride = lists.block_shape(
         model.space.width, model.code_bits, is_lossy(model.projection)
     )
     pool = read.array("cells.blocks", "uint8", int(room.sum()) * stride * LINE)
-    return lists.as_lists(
+    inverted = lists.as_lists(
         lists.as_blocks(pool, model.code_bits, lines, stride),
         room,
         sizes,
@@ -234,6 +241,10 @@ def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
         radii=read.array("cells.radii", "float32", cells),
         norm_terms=read.array("cells.lifts", "float32", cells),
     )
+    if not covered.any():
+        return inverted
+    summaries = read.array("summaries.blocks", "uint8", lists.summary_bytes(lines, covered))
+    return lists.with_summaries(inverted, covered, summaries)
 
 
 def _read_coded_store(read: _Reader, dim: int, count: int, bits: int) -> CodedStore:

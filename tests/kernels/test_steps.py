@@ -9,10 +9,11 @@ from scipy.linalg import hadamard
 from jlann.engine.state import lists
 from jlann.engine.write.encoding import encode, new_entries
 from jlann.kernels.codes.centroids import Centroids
-from jlann.kernels.codes.rabitq import Blocks, Tables, estimate, fill_tables, margin, new_tables
+from jlann.kernels.codes.queue import STRETCH, Queue, new_queue, open_queue, products, sum_stretch
+from jlann.kernels.codes.rabitq import Blocks, Tables, fill_tables, new_tables
 from jlann.kernels.machine.jit import Kernel
 from jlann.kernels.machine.lanes import store
-from jlann.kernels.machine.selection import Picks, new_picks, pick_smallest
+from jlann.kernels.machine.selection import Picks, new_picks, nth_lowest, pick_smallest
 from jlann.kernels.machine.structs import F32
 from jlann.kernels.vectors.project import HADAMARD, Map
 from jlann.kernels.vectors.rotation import ROUNDS, rotate
@@ -32,13 +33,19 @@ def picked(values: F32, count: int, wanted: int, ceiling: float, picks: Picks) -
 
 
 @Kernel
-def scanned(
-    blocks: Blocks, query: F32, tables: Tables, error_share: float, keys: F32, slack: F32
-) -> None:
+def nth(values: F32, count: int, n: int) -> float:
+    return nth_lowest(values, count, n)
+
+
+@Kernel
+def scanned(blocks: Blocks, query: F32, tables: Tables, queue: Queue, dots: F32) -> float:
     fill_tables(query, tables)
-    for block in range(len(keys) // 16):
-        store(keys, 16 * block, estimate(blocks, block, tables, block))
-        store(slack, 16 * block, margin(blocks, block, error_share, tables.rounding))
+    queue.count = len(dots) // 16
+    open_queue(queue, blocks, blocks.lines, True)
+    for first in range(0, queue.count, STRETCH):
+        for at in range(sum_stretch(queue, blocks, blocks.lines, tables, first)):
+            store(dots, 16 * (first + at), products(queue, at, tables))
+    return tables.rounding
 
 
 @pytest.mark.parametrize("width", [1, 2, 8, 16, 32, 64, 512])
@@ -75,10 +82,20 @@ def test_picks_are_the_smallest_and_enough(count, wanted, ceiling, has_ties):
     np.testing.assert_array_equal(np.sort(values[places]), np.sort(values)[: len(places)])
 
 
+@given(st.integers(1, 300), st.integers(1, 80), st.booleans())
+def test_the_nth_lowest_takes_in_n_finite_values_and_their_ties(count, n, has_ties):
+    random = np.random.default_rng(count)
+    values = random.standard_normal(count + 16).round(0 if has_ties else 6).astype(np.float32)
+    values[random.random(len(values)) < 0.2] = np.inf
+    finite = np.sort(values[:count][np.isfinite(values[:count])])
+    within = values[:count][values[:count] <= nth(values, count, n)]
+    np.testing.assert_array_equal(np.sort(within), finite[finite <= finite[:n].max(initial=-9)])
+
+
 # The errors of rounding a normal variable; at 8 bits, the query's own 7 bits count for most.
 @pytest.mark.parametrize(("bits", "relative_error"), [(1, 0.76), (2, 0.37), (4, 0.11), (8, 0.025)])
 def test_codes_estimate_distances_within_their_stated_error(images, bits, relative_error):
-    width, count = 256, 512
+    width, count = 256, 592
     points = Projection(784, width, kind="orthogonal").transform(images[: count + 20] / 255)
     centroid, zeros = points.mean(axis=0), np.zeros(width, np.float32)
     points, queries = points[:count], points[count:]
@@ -90,11 +107,14 @@ def test_codes_estimate_distances_within_their_stated_error(images, bits, relati
         lists.filled(entries, count, 1, width, False, 1).blocks,
         new_tables(width, bits),
     )
-    keys, slack = np.zeros((2, count), np.float32)
+    dots, queue = np.zeros(count, np.float32), new_queue(count // 16)
+    queue.starts[: count // 16] = np.arange(count // 16) * blocks.stride
+    offsets, scales, code_errors = entries.factors.reshape(count, -1).T[:3]
     scores = []
     for query in queries:
         coarse = np.linalg.norm(query - centroid)
-        scanned(blocks, query, tables, 2 * coarse, keys, slack)
+        rounding = scanned(blocks, query, tables, queue, dots)
+        keys, slack = offsets + scales * dots, 2 * coarse * code_errors - scales * rounding
         errors = keys + coarse**2 - ((points.astype(np.float64) - query) ** 2).sum(axis=1)
         assert (abs(errors) <= slack).all()  # the sure bound
         scores.append(

@@ -13,20 +13,19 @@ from jlann.kernels.machine.lanes import load, store
 from jlann.kernels.machine.structs import F32, I8, I16, I32, I64, U8, U16
 
 
-def table_sums(codes: U8, lines: int, tables: U8, scratch: F32, out: F32) -> None:
-    for block in range(len(out) // 32):
-        at = block * lines * 64
-        store(out, 32 * block, scan.sum_tables(codes, at, lines, tables, at, scratch))
-        store(out, 32 * block + 16, scan.sum_tables_plain(codes, at, lines, tables, at, scratch))
+def table_sums(codes: U8, starts: I64, lines: int, tables: U8, sums: F32, plain_sums: F32) -> None:
+    scan.sum_tables(codes, starts, 1, 0, lines, tables, sums)
+    scan.sum_tables_plain(codes, starts, 1, 0, lines, tables, plain_sums)
 
 
 def product_sums(codes: U8, lines: int, weights: I8, out: F32) -> None:
     store(out, 0, scan.sum_products(codes, 0, lines, weights, 0))
 
 
-def dot_products(codes: U8, levels: I8, point: I16, out: F32) -> None:
-    out[0] = dots.dot_bytes(levels, 3, point, len(point), 0)
-    out[1] = dots.dot_nibbles(codes, 3, point, len(point), 0)
+def dot_products(codes: U8, levels: I8, items: I32, point: I16, out: F32) -> None:
+    for at in range(0, len(items), dots.FOUR):
+        dots.dot_bytes(levels, len(point), items, at, at + 2, point, out)
+        dots.dot_nibbles(codes, len(point) - 3, items, at, at + 2, point, out[8:])
 
 
 def integer_lanes(words: I32, values: F32, shorts: I16, out: F32) -> None:
@@ -45,7 +44,7 @@ def lane_results(
     store(out, 16, lanes.minimum(x, y))
     store(out, 32, lanes.maximum(x, y))
     store(out, 48, lanes.butterflies(y))
-    store(out, 64, load(unsigned, 0) + lanes.load_nibbles(unsigned, 0, 4) * 256.0)
+    store(out, 64, load(unsigned, 0) + lanes.load_bits(unsigned, 0, 4, 15) * 256.0)
     store(out, 80, load(signed, 0))
     store(out, 96, load(halves, 0))
     store(out, 112, lanes.broadcast(lanes.total(y)))
@@ -64,15 +63,15 @@ compiled = {plain: Kernel(plain) for plain in plains}
 @pytest.mark.parametrize("largest", [False, True])
 def test_table_scan_agrees_with_its_twin_and_with_numpy(lines, largest):
     random = np.random.default_rng(lines)
-    codes = random.integers(0, 256, (3, lines, 4, 16), np.uint8)
+    codes = random.integers(0, 256, (5, lines, 4, 16), np.uint8)
     tables = random.integers(127 * largest, 128, (lines, 2, 4, 16), np.uint8)
-    out = np.zeros((3, 2, 16), np.float32)
-    compiled[table_sums](codes, lines, tables, np.zeros(16, np.float32), out)
+    blocks, out = np.array([1, 4, 0, 3, 2]), np.full((2, 6, 16), -1, np.float32)
+    compiled[table_sums](codes, blocks * lines, lines, tables, *out)
     low = np.take_along_axis(tables[None, :, 0], codes & 15, axis=3)
     high = np.take_along_axis(tables[None, :, 1], codes >> 4, axis=3)
-    expected = low.sum(axis=(1, 2)) + high.sum(axis=(1, 2))
-    np.testing.assert_array_equal(out[:, 0], expected)
-    np.testing.assert_array_equal(out[:, 1], expected)
+    expected = np.full((6, 16), -1)
+    expected[1:5] = (low.sum(axis=(1, 2)) + high.sum(axis=(1, 2)))[blocks[1:]]
+    np.testing.assert_array_equal(out, [expected, expected])
 
 
 @pytest.mark.parametrize("lines", [4, 8, 200])
@@ -91,13 +90,16 @@ def test_byte_scan_agrees_with_its_twin(lines, weight):
 @pytest.mark.parametrize("largest", [False, True])
 def test_dot_products_agree_with_their_twins(width, largest):
     random, top = np.random.default_rng(width), dots.top_level(width)
-    codes = random.integers(255 * largest, 256, width + 3, np.uint8)
-    levels = random.integers(-128, -127 if largest else 128, width + 3, np.int8)
+    codes = random.integers(255 * largest, 256, 7 * width, np.uint8)
+    levels = random.integers(-128, -127 if largest else 128, 7 * width, np.int8)
     point = random.integers(top if largest else -top, top + 1, width, np.int16)
-    found, expected = np.zeros((2, 2), np.float32)
-    compiled[dot_products](codes, levels, point, found)
-    dot_products(codes, levels, point, expected)
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    found, expected = np.zeros((2, 16), np.float32)
+    items = np.array([3, 6, 0, 1, 5, 2], np.int32)
+    compiled[dot_products](codes, levels, items, point, found)
+    dot_products(codes, levels, items, point, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-6 * abs(expected).max())
+    exact = levels.reshape(7, width)[items].astype(np.int64) @ point
+    np.testing.assert_allclose(expected[:6], exact, rtol=1e-6)
 
 
 def test_integer_lanes_agree_with_their_twins():

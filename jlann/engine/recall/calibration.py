@@ -39,6 +39,7 @@ class Trial(NamedTuple):
     hidden: np.ndarray | None
     distances: np.ndarray
     margin: float = 1.0
+    by_blocks: bool = True  # or else by whole cells, as a filtered search goes
 
 
 def count_missed(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -76,7 +77,8 @@ def _run(
     snapshot: Snapshot, trial: Trial, some: np.ndarray, k: int, effort: float, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For some of a trial's queries, the neighbours missed and the work done."""
-    plan, work = plan_at(snapshot.parts.model, effort, k), np.zeros(len(some), np.int64)
+    plan = plan_at(snapshot.parts.model, effort, k, trial.by_blocks)
+    work = np.zeros(len(some), np.int64)
     hidden = None if trial.hidden is None else list(trial.hidden[some])
     exclude = as_row_sets(hidden)
     options: dict[str, Any] = {"exclude": exclude, "work": work, "is_raw": True, "stage": _STAGE}
@@ -100,6 +102,8 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
 
 def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
     are_real = trials[0].hidden is None
+    if len(snapshot.parts.lists.summaries.codes):
+        trials = trials + [trial._replace(by_blocks=False) for trial in trials]
     rows = [
         np.max([trial.margin * _misses(snapshot, trial, k, threads) for trial in trials], axis=0)
         for k in (DEPTHS if are_real else DEPTHS[:2])

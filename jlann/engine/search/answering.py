@@ -89,8 +89,18 @@ def _search_rows(
     return Neighbors(found.ids[0], found.distances[0]) if single else found
 
 
+def _is_one_of_numbers(snapshot: Snapshot | None, queries: Any) -> bool:
+    is_array = type(queries) is np.ndarray and queries.dtype.kind in "fiu"
+    return is_array and snapshot is not None and queries.shape in snapshot.parts.query_shapes
+
+
 def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbors:
-    if type(queries) is not np.ndarray or queries.dtype is not _FLOAT32:
+    if type(queries) is np.ndarray and queries.dtype is _FLOAT32:
+        pass
+    elif _is_one_of_numbers(snapshot, queries):
+        with np.errstate(over="ignore"):  # the kernel finds what is not finite
+            queries = queries.astype(np.float32, copy=False)
+    else:
         matrix, single = _as_rows(snapshot, queries)
         if type(matrix) is not np.ndarray or len(matrix) != 1:
             return _search_rows(snapshot, matrix, single, request)

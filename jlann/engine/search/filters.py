@@ -83,7 +83,9 @@ def _joined(snapshot: Snapshot, selection: Selection | None, given: Filter) -> F
     if exclude is not None and len(exclude) == 1 and len(exclude[0]) > _SEARCHED and only is None:
         mask = selection.mask[: snapshot.rows].copy() if selection else np.ones(snapshot.rows, bool)
         mask[exclude[0]] = False
+        is_rest = selection is None or selection.is_rest
         exclude, selection = None, Selection(snapshot.rows, mask)
+        selection.is_rest = is_rest
     return Filter(selection, only, exclude)
 
 
@@ -126,7 +128,12 @@ def resolve(
     numbers: dict[Selection | None, list[int]] = {}
     small: dict[int, np.ndarray] = {}
     for number, selection in enumerate(selections):
-        if selection is not None and selection.count <= few and only is None:
+        if (
+            selection is not None
+            and selection.count <= few
+            and only is None
+            and not selection.is_rest
+        ):
             small[number] = selection.rows
         else:
             numbers.setdefault(selection, []).append(number)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jlann.checks import Matrix
 from jlann.engine.state.snapshot import Parts
-from jlann.kernels.search.order import WINDOW, WORDS, order_queries
+from jlann.kernels.search.order import MOST_ORDERED, new_orderer, order_queries
 from jlann.kernels.search.query import Plan
 from jlann.threads import run_slices
 
@@ -21,12 +21,11 @@ def batch_order(
         return None
     if parts.model.fitted * parts.store.row_bytes < _LEAST_BYTES:
         return None
-    order = np.arange(count, dtype=np.int32)
+    order = np.empty(count, np.int32)
 
     def arrange(start: int, stop: int) -> None:
-        signatures, scores = np.zeros((WORDS, stop - start), np.int64), np.zeros(WINDOW, np.int64)
-        means = np.zeros(dim, np.float32)
-        order_queries(queries[start:stop], dim, means, signatures, scores, order[start:stop])
+        order_queries(new_orderer(stop - start, dim), queries[start:stop], order[start:stop])
+        order[start:stop] += start
 
-    run_slices(lambda: arrange, count, WINDOW, threads)
+    run_slices(lambda: arrange, count, MOST_ORDERED, threads)
     return order

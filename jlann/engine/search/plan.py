@@ -14,28 +14,35 @@ FIRST_CELLS = 8  # scanned before a full scan, so that it starts with a tight li
 # Fine codes set the limit by their upper bounds, which lets in as much as about this many more
 # standard deviations of a 1-bit code would.
 _FINE_HEAD_START = 0.3
-_FIXED_DEVIATIONS = (
-    3.09  # under `probes`; they lose a neighbour that only just belongs once in 1,000
-)
+_FIXED_DEVIATIONS = 3.09  # under `probes`; they lose 1 in 1,000 neighbours that only just belong
+# Cells are opened at this much more effort, and blocks scanned at this much less. That finds about
+# as many neighbours as whole cells do. Speed is much the same from half of it to twice as much.
+_SUMMARY_EFFORT = 0.5
+_FEWEST_BLOCKS = 10  # these cost little beside the rest of a query
 _FULL_SCAN_GAIN = 1.5  # how much quicker an entry is scanned in a full scan than in a chosen cell
 
 
-def _cells_at(model: Model, effort: float, k: int) -> dict[str, Any]:
+def _cells_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> dict[str, Any]:
     cells, dim = model.centroids.count, min(model.projection.dim, model.projection.n_components)
     if cells == 1:
         return {"scans_all": True, "probes": 1}
+    most = int(cells / (_FULL_SCAN_GAIN * model.copies))
     return {
         "probes": 1,
         "reach": efforts.reach(effort, k),
         "cosine": efforts.cosine(effort, k, model.fitted, dim),
-        "most_probes": int(cells / (_FULL_SCAN_GAIN * model.copies)),
+        "most_probes": most,
+        "block_reach": efforts.reach(effort - _SUMMARY_EFFORT, k) * by_blocks,
+        "open_reach": efforts.reach(effort + _SUMMARY_EFFORT, k),
+        "fewest_blocks": _FEWEST_BLOCKS + k // 4,
+        "most_by_blocks": min(2 * most, cells * 4 // 5),  # about half their blocks are scanned
         "routing_deviations": efforts.routing_deviations(effort),
     }
 
 
-def plan_at(model: Model, effort: float, k: int) -> Plan:
+def plan_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> Plan:
     """The plan of a search that stops by the rule, and re-ranks by the originals."""
-    cells = _cells_at(model, effort, k)
+    cells = _cells_at(model, effort, k, by_blocks)
     head_start = _FINE_HEAD_START if model.has_fine_codes and "scans_all" not in cells else 0
     bound = tails.bound_of(model, max(efforts.deviations(effort) - head_start, 0.1))
     if model.bits == 1 and not model.lossy:

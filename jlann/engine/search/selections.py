@@ -32,6 +32,7 @@ class Selection:
     def __init__(self, size: int, members: np.ndarray, count: int | None = None) -> None:
         self.size, self.uses = size, 0
         self.own_view: IndexView | None = None
+        self.is_rest = False  # only `exclude` made it
         self.condition: conditions.Condition | None = None
         self.versions: list[tuple[str, object]] = []
         self.complaints: dict[str, str] = {}  # by the option that they are about
@@ -58,11 +59,16 @@ class Selection:
 
     @cached_property
     def as_list(self) -> RowSets:
-        return RowSets(given=True, starts=np.array([0, self.count], np.int64), rows=self.rows)
+        return RowSets(
+            given=True,
+            is_rest=self.is_rest,
+            starts=np.array([0, self.count], np.int64),
+            rows=self.rows,
+        )
 
     @cached_property
     def as_mask(self) -> RowSets:
-        return RowSets(given=True, mask=self.mask.view(np.uint8))
+        return RowSets(given=True, is_rest=self.is_rest, mask=self.mask.view(np.uint8))
 
     @property
     def bytes(self) -> int:
@@ -84,12 +90,16 @@ class Selection:
 
     def view_for(self, snapshot: Snapshot, queries: int) -> IndexView | None:
         """The index with only these rows in its lists, once that has paid for itself."""
+        if self.is_rest and len(snapshot.parts.lists.summaries.codes):
+            return None  # it is searched by summaries, as a short `exclude` is
         if self.own_view is None and self.count <= _MOST_COPIED * self.size:
             self.uses += queries
             if self.uses * _ROWS_FOR_EACH_USE >= self.size and self.uses > 1:
                 kept = np.where(self.mask[: self.size], np.arange(self.size, dtype=np.int32), -1)
                 parts = snapshot.parts
-                self.own_view = parts.view_of(lists.repacked(parts.lists, kept, 0, slack=0))
+                self.own_view = parts.view_of(
+                    lists.repacked(parts.lists, kept, keeps_summaries=False)
+                )
                 _make_room(parts.selections)
         return self.own_view
 
@@ -126,6 +136,7 @@ def _whole(
             mask &= is_named if name == "only" else ~is_named
     selection = Selection(snapshot.rows, mask)
     selection.condition, selection.complaints = condition, complaints
+    selection.is_rest = where is None and only is None
     tests = list(conditions.tests_in(condition))
     selection.versions = _versions(snapshot, {test.field for test in tests})
     selection.key_bytes = _BYTES_OF_OPERAND * sum(len(test.operands) for test in tests)
@@ -147,6 +158,7 @@ def _caught_up(
     selection = old.extended(more)
     selection.condition, selection.versions = old.condition, old.versions
     selection.removed, selection.key_bytes = old.removed, old.key_bytes
+    selection.is_rest = old.is_rest
     return selection
 
 

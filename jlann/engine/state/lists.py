@@ -23,10 +23,38 @@ def as_blocks(pool: np.ndarray, bits: int, lines: int, stride: int) -> Blocks:
     return Blocks(bits=bits, lines=lines, stride=stride, **views)
 
 
+def _spans(room: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return (np.cumsum(room) - room) << 32 | sizes
+
+
 def as_lists(blocks: Blocks, room: np.ndarray, sizes: np.ndarray, **facts: np.ndarray) -> Lists:
-    """Lists that lie one after another, each with `room` blocks."""
-    spans = (np.cumsum(room) - room) << 32 | sizes
-    return Lists(blocks=blocks, spans=spans, room=room, used=room.sum(keepdims=True), **facts)
+    """Lists that lie one after another, each with `room` blocks. They have no summaries."""
+    spans, used, none = _spans(room, sizes), room.sum(keepdims=True), np.zeros_like(room)
+    return Lists(
+        blocks=blocks,
+        spans=spans,
+        room=room,
+        used=used,
+        summaries=Blocks(),
+        summarised=none,
+        **facts,
+    )
+
+
+def summary_bytes(lines: int, covered: np.ndarray) -> int:
+    """The size of the summaries that stand for the first `covered` entries of each list."""
+    return int((-(-covered // LANES**2)).sum()) * (lines + ERROR) * LINE
+
+
+def with_summaries(lists: Lists, covered: np.ndarray, pool: np.ndarray) -> Lists:
+    lines, fields = lists.blocks.lines, {name: getattr(lists, name) for name in Lists.layout()}
+    fields["summaries"] = as_blocks(pool, 1, lines, lines + ERROR)
+    return Lists(**fields | {"summarised": _spans(-(-covered // LANES**2), covered)})
+
+
+def covered_sizes(lists: Lists) -> np.ndarray:
+    """How many of each list's entries its summaries stand for."""
+    return lists.summarised & SIZE_MASK
 
 
 def new_lists(sizes: np.ndarray, bits: int, lines: int, stride: int, slack: float = 0) -> Lists:
@@ -72,13 +100,26 @@ def code_errors(lists: Lists, rows: int) -> np.ndarray:
     return np.minimum(errors[:rows].astype(np.float64) ** 2, 1e60)
 
 
-def repacked(lists: Lists, renumbered: np.ndarray, extra: np.ndarray | int, slack: float) -> Lists:
-    """A copy with only the rows that `renumbered` keeps, and room for `extra` more entries."""
+def repacked(
+    lists: Lists,
+    renumbered: np.ndarray,
+    extra: np.ndarray | int = 0,
+    slack: float = 0,
+    keeps_summaries: bool = True,
+) -> Lists:
+    """A copy with only the rows that `renumbered` keeps, and room for `extra` more entries.
+
+    If it keeps the summaries, it keeps blanks in the places of other rows.
+    """
     rows, cells, _ = locate(lists)
     kept = np.append(renumbered >= 0, False)[np.minimum(rows.view(np.uint32), len(renumbered))]
-    sizes = np.bincount(cells[kept], minlength=len(lists.spans))
-    blocks = lists.blocks
+    blocks, covered = lists.blocks, covered_sizes(lists) * keeps_summaries
+    firsts = np.searchsorted(cells, np.arange(len(covered), dtype=np.int32))
+    kept |= np.arange(len(cells)) < (firsts + covered)[cells]
+    sizes = np.bincount(cells[kept], minlength=len(covered))
     packed = new_lists(sizes + extra, blocks.bits, blocks.lines, blocks.stride, slack)
+    if covered.any():
+        packed = with_summaries(packed, covered, lists.summaries.codes)
     packed.radii[:], packed.norm_terms[:] = lists.radii, lists.norm_terms
     kernels.copy_lists(lists, renumbered, packed)
     return packed

@@ -67,6 +67,10 @@ def is_lossy(projection: Projection) -> bool:
     return not is_rotation or projection.n_components < projection.dim
 
 
+def suits_summaries(projection: Projection, bits: int) -> bool:
+    return bits == 1 and not is_lossy(projection)
+
+
 def new_space(
     metric: str,
     projection: Projection,

@@ -14,6 +14,7 @@ CODED_BITS = {"int8": 8, "int4": 4}  # of the compact stores
 SMALL = 2048  # an index of up to this many vectors is searched exactly
 MAX_CELLS = 2**20
 HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
+_FEWER_WITH_SUMMARIES = 0.6  # cells, since summaries tell their parts apart
 _CELL_SIZE = 60  # vectors, in a small index; see `choose_cells`
 _SPARSE_COMPONENTS = 1024
 _LARGEST_HAAR = 2**24  # matrix entries; a larger one takes minutes to draw
@@ -72,7 +73,7 @@ class Settings:
             return self.bits
         return 32 if self.is_textbook else 1 if self.store else 2
 
-    def choose_cells(self, count: int, kind: str) -> int:
+    def choose_cells(self, count: int, kind: str, has_summaries: bool) -> int:
         if isinstance(self.cells, int):
             return max(1, min(self.cells, count))
         if self.is_textbook or count <= SMALL:
@@ -81,7 +82,8 @@ class Settings:
         # speed stays within a tenth of its best from half these counts to one and a half times.
         if kind in HAAR_KINDS or not self.store:
             return min(math.isqrt(count), count // _CELL_SIZE)
-        return int(min(count / _CELL_SIZE, 0.55 * count ** (2 / 3), 6 * math.sqrt(count)))
+        cells = min(count / _CELL_SIZE, 0.55 * count ** (2 / 3), 6 * math.sqrt(count))
+        return int(cells * (_FEWER_WITH_SUMMARIES if has_summaries else 1))
 
 
 def check_settings(**given: Any) -> Settings:

@@ -16,7 +16,9 @@ from jlann.engine.state.stores import SparseStore, Store, empty_store
 from jlann.engine.write import upkeep
 from jlann.engine.write.encoding import encode, entries_for
 from jlann.engine.write.fitting import fit_model, with_biases
+from jlann.engine.write.sorting import summarised
 from jlann.kernels.encode.entries import Entries
+from jlann.kernels.encode.lists import Lists
 from jlann.projection import Projection
 
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
@@ -80,16 +82,18 @@ def build(
     encode(model.space, model.centroids, store.rows, count, entries, threads, "Encoding")
     model = with_biases(model, entries, sample)
     kept = store if settings.store else empty_store(dim, sparse)
-    inverted = lists.filled(entries, count, cells, width, model.lossy, threads)
+
+    def listed(some: Entries) -> Lists:
+        inverted = lists.filled(some, count, cells, width, model.lossy, threads)
+        return summarised(settings, model, inverted, threads)
+
     queries = earlier.queries if earlier else None
-    parts = Parts(settings, model, inverted, kept, row_codes, ids, queries=queries)
+    parts = Parts(settings, model, listed(entries), kept, row_codes, ids, queries=queries)
     snapshot = Snapshot(parts, count, 0, next_id, Upkeep(), table)
 
     trials = _trials(snapshot, sample, threads)
     if trials and model.copies > 1:
-        primaries = lists.filled(
-            _primary_entries(entries, count), count, cells, width, model.lossy, threads
-        )
+        primaries = listed(_primary_entries(entries, count))
         unspilled = snapshot.but(replace(parts, model=replace(model, copies=1), lists=primaries))
         costs = [calibration.scan_cost(each, trials, threads) for each in (snapshot, unspilled)]
         snapshot = snapshot if costs[0] <= _SPILL_GAIN * costs[1] else unspilled

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from jlann.engine.recall.sampling import Sample, draw_sample
-from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space
+from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space, suits_summaries
 from jlann.engine.state.postings import postings_pay
 from jlann.engine.state.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.engine.write.flat_axes import SAMPLE_VALUES, find_flat_axes
 from jlann.engine.write.kmeans import fit_centroids
+from jlann.kernels.codes.centroids import LOOSENESS
 from jlann.kernels.codes.fine import FINE_BITS
 from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
-from jlann.kernels.search.stopping import LOOSENESS
 from jlann.kernels.vectors.coded import record_words
 from jlann.kernels.vectors.rows import COSINE, FLOATS, IP, new_vector, padded
 from jlann.projection import Projection, random_signs
@@ -59,7 +59,8 @@ def fit_model(
 ) -> tuple[Model, Sample]:
     """Fit a model to the first `count` stored rows, and return the sample that it drew."""
     random = np.random.default_rng([1, settings.seed])
-    kind, cells = projection.kind, settings.choose_cells(count, projection.kind)
+    kind, bits = projection.kind, settings.choose_bits()
+    cells = settings.choose_cells(count, kind, suits_summaries(projection, bits))
     sample = draw_sample(store, np.arange(count, dtype=np.int32), random, threads, 100 * cells)
     is_default = (
         settings.store and settings.cells == settings.bits == "auto" and not settings.is_textbook
@@ -69,7 +70,7 @@ def fit_model(
     )
     cells = 1 if by_postings else cells
     scale, mean = _scale_and_mean(store, sample, METRICS.index(settings.metric))
-    width, bits = padded(projection.n_components, 32), settings.choose_bits()
+    width = padded(projection.n_components, 32)
     is_even = width == projection.n_components and kind in ("hadamard", *HAAR_KINDS)
     mix = random_signs(0 if is_even else width, np.random.default_rng([2, settings.seed]))
     sparse, flat, is_ordinary = isinstance(store, SparseStore), FlatAxes(), np.ones(1, bool)

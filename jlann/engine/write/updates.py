@@ -19,6 +19,7 @@ from jlann.engine.state.stores import CodedStore, Store, empty_store
 from jlann.engine.write import building, rounding, upkeep
 from jlann.engine.write.encoding import encode, entries_for, new_encoder
 from jlann.engine.write.fitting import LONG, has_flat_axes
+from jlann.engine.write.sorting import sorted_afresh, wants_summaries
 from jlann.kernels.encode.entries import Entries, encode_rows
 from jlann.kernels.vectors.rows import Rows
 
@@ -35,16 +36,23 @@ def _writable(snapshot: Snapshot) -> Snapshot:
     ids = Ids.of(parts.ids.labels[:rows].copy(), parts.ids.names)
     marks = parts.ids.removals[:rows]
     ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
-    inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32), 0, slack=0)
+    inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32))
     table = snapshot.table.keeping(np.arange(rows))
     return snapshot.but(replace(parts, ids=ids, lists=inverted, verify=None), table)
 
 
-def _compacted(snapshot: Snapshot) -> Snapshot:
+def _sorted(snapshot: Snapshot, threads: int) -> Snapshot:
+    """With fresh lists, which leave out the removed rows."""
+    kept, present = np.full(snapshot.rows, -1, np.int32), snapshot.present()
+    kept[present] = present
+    return snapshot.but(replace(snapshot.parts, lists=sorted_afresh(snapshot.parts, kept, threads)))
+
+
+def _compacted(snapshot: Snapshot, threads: int) -> Snapshot:
     parts, present, codes = snapshot.parts, snapshot.present(), snapshot.parts.row_codes
     parts = replace(
         parts,
-        lists=lists.repacked(parts.lists, snapshot.renumbering(present), 0, slack=0),
+        lists=sorted_afresh(parts, snapshot.renumbering(present), threads),
         store=parts.store.keeping(present) if parts.settings.store else parts.store,
         row_codes=gathered(codes, present) if parts.model.row_code_words else codes,
         ids=parts.ids.keeping(present),
@@ -68,17 +76,17 @@ def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
 
 
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
-    """Refit and free space, as far as the last `batch` changes call for it."""
+    """Refit, free space and sort, as far as the last `batch` changes call for it."""
     can_refit = snapshot.parts.settings.store and snapshot.count
     if can_refit and upkeep.is_turned_over(snapshot):
         return _rebuilt(snapshot, threads)
     if is_wasteful := upkeep.is_wasteful(snapshot):
-        snapshot = _compacted(snapshot)
+        snapshot = _compacted(snapshot, threads)
     if can_refit and upkeep.has_drifted(
         snapshot, snapshot.parts.model.fitted if is_wasteful else batch
     ):
         return _rebuilt(snapshot, threads)
-    return snapshot
+    return _sorted(snapshot, threads) if upkeep.is_unsorted(snapshot, batch) else snapshot
 
 
 def check_new_ids(snapshot: Snapshot | None, ids: Any, count: int) -> np.ndarray:
@@ -258,7 +266,7 @@ def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
 
 
 def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:
-    """Measure an index afresh. Version 1 knew no flat axes or long rows, so refit for those."""
+    """Measure an index afresh. Version 1 knew no summaries, flat axes or long rows."""
     parts = snapshot.parts
     if parts.is_outdated and parts.settings.metric == "ip" and snapshot.count:
         sample = draw_sample(parts.store, snapshot.present(), np.random.default_rng(0), threads)
@@ -266,6 +274,8 @@ def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:
             parts.model, parts.store, sample
         ):
             return _rebuilt(_writable(snapshot), threads)
+    if parts.is_outdated and wants_summaries(parts.settings, parts.model):
+        snapshot = _sorted(_writable(snapshot), threads)
     after = building.calibrated(snapshot, threads)
     after.spoiled = snapshot.spoiled
     return after

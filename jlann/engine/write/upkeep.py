@@ -6,6 +6,7 @@ from jlann.engine.state import lists
 from jlann.engine.state.settings import SMALL
 from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
 from jlann.engine.write.fitting import OUTLIER
+from jlann.engine.write.sorting import wants_summaries
 from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
 from jlann.kernels.encode.lists import Lists
 
@@ -13,6 +14,9 @@ _GROWTH = 2  # the cells are refitted when the count moves by this factor
 _DRIFT = 0.015  # or when rows that fit no cell come to about this share
 _CROWDING = 1.25  # or when they fill the cells this much less evenly
 _WASTE = 1 / 6  # of the rows, that may be removed before their space is freed
+_UNSORTED = (
+    1 / 8
+)  # of the entries, that may lack a summary or be gone before lists are sorted again
 _LONGEST = 20  # so many vectors are taken to be the usual answers under ip
 
 
@@ -77,12 +81,27 @@ def needs_more_dimensions(parts: Parts, count: int) -> bool:
     return (parts.settings.wanted_components(count) or 0) > size
 
 
+def _is_due(snapshot: Snapshot, batch: int) -> bool:
+    """Counting the cells' sizes takes a while, so do it once for each hundredth that changes."""
+    changed, step = snapshot.upkeep.changed, snapshot.parts.model.fitted // 100 + 16
+    return changed // step != (changed - batch) // step
+
+
+def is_unsorted(snapshot: Snapshot, batch: int) -> bool:
+    parts = snapshot.parts
+    if not (_is_due(snapshot, batch) and wants_summaries(parts.settings, parts.model)):
+        return False
+    held, wanted = int(lists.list_sizes(parts.lists).sum()), snapshot.count * parts.model.copies
+    return (held - int(lists.covered_sizes(parts.lists).sum())) + (
+        held - wanted
+    ) > _UNSORTED * wanted
+
+
 def has_drifted(snapshot: Snapshot, batch: int) -> bool:
     upkeep, count = snapshot.upkeep, snapshot.count
     if count <= SMALL:
         return False
-    # Counting the cells' sizes takes a while, so do it once for each hundredth that changes.
-    step = snapshot.parts.model.fitted // 100 + 16
-    is_due = upkeep.changed // step != (upkeep.changed - batch) // step
-    is_crowded = is_due and _crowding(snapshot.parts.lists) > _CROWDING * upkeep.crowding
+    is_crowded = (
+        _is_due(snapshot, batch) and _crowding(snapshot.parts.lists) > _CROWDING * upkeep.crowding
+    )
     return is_crowded or upkeep.drift > _DRIFT * count or upkeep.long_excess >= 1

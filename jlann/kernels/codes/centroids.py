@@ -8,17 +8,19 @@ import math
 
 import numpy as np
 
+from jlann.kernels.codes.queue import STRETCH, Queue, new_queue, open_queue, sum_stretch
 from jlann.kernels.codes.rabitq import (
+    ERROR,
     OFFSET,
+    SCALE,
     Blocks,
     Tables,
-    estimate,
     factor_at,
     fill_tables,
-    margin,
     new_tables,
 )
-from jlann.kernels.machine.dots import Rounded, dot_bytes, new_rounded, round_point
+from jlann.kernels.machine.dots import FOUR, Rounded, dot_bytes, new_rounded, round_point
+from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import (
     LANES,
@@ -30,11 +32,13 @@ from jlann.kernels.machine.lanes import (
     total,
 )
 from jlann.kernels.machine.selection import Picks, floats, new_picks
-from jlann.kernels.machine.structs import F32, I8, Struct
+from jlann.kernels.machine.structs import F32, I8, I32, Struct
 from jlann.kernels.vectors.rows import Rows, Vector, new_vector, padded
 from jlann.kernels.vectors.space import Space, Transformed
 
 SLACK = 3e-5  # of the squared lengths involved: room for rounding, to float32 or to 16 bits
+LOOSENESS = 0.35  # of a cell's mean squared residual, added to its score
+_FIRST_BYTES = 512  # of the first few centroids, fetched before they are read
 
 
 class Centroids(Struct):
@@ -56,8 +60,10 @@ class Router(Struct):
     rounded: Rounded
     is_precise: bool  # measure centroids from the point itself, as a sure bound needs
     tables: Tables
+    queue: Queue
     estimates: F32  # of each centroid's squared distance: its *coarse distance*
-    coarse: F32  # those that a search has measured
+    coarse: F32  # those that have been measured
+    dots: F32
     picks: Picks
 
 
@@ -69,8 +75,10 @@ def new_router(space: Space, rows: Rows, cells: int) -> Router:
         point=point,
         rounded=new_rounded(space.width),
         tables=new_tables(space.width, 1),
+        queue=new_queue(padded(cells) // LANES),
         estimates=floats(padded(cells)),
         coarse=floats(cells),
+        dots=floats(cells + FOUR),
         picks=new_picks(cells),
     )
 
@@ -82,25 +90,21 @@ def load_centroid(centroids: Centroids, cell: int, width: int, at: int) -> Lanes
     return load(centroids.levels, cell * width + at) * centroids.steps[cell]
 
 
-@inline
-def centroid_dot(centroids: Centroids, cell: int, point: Rounded, upcoming: int) -> float:
-    """For centroids held as bytes. Meanwhile an `upcoming` one is fetched."""
-    width = len(point.levels)
-    levels = dot_bytes(centroids.levels, cell * width, point.levels, width, upcoming * width)
-    return levels * point.step * centroids.steps[cell]
-
-
 @inner
-def coarse_distance(centroids: Centroids, cell: int, router: Router, upcoming: int) -> float:
-    """The squared distance from the router's point to a centroid."""
-    point = router.point
-    if not (router.is_precise or len(centroids.floats)):
-        # A centroid is coded about the origin, so its offset is its squared length.
-        square = centroids.blocks.factors[
-            factor_at(centroids.blocks, cell >> 4, OFFSET) + (cell & 15)
-        ]
-        dot = centroid_dot(centroids, cell, router.rounded, upcoming)
-        return max(router.rounded.square + square - 2.0 * dot, 0.0)
+def centroid_dots(centroids: Centroids, cells: I32, point: Rounded, out: F32) -> None:
+    """For centroids held as bytes. `out` needs room for three more."""
+    levels, width, step = centroids.levels, len(point.levels), np.float32(point.step)
+    for at in range(min(len(cells), FOUR)):
+        for byte in range(0, min(width, _FIRST_BYTES), LINE):
+            prefetch(levels, cells[at] * width + byte)
+    for at in range(0, len(cells), FOUR):
+        dot_bytes(levels, width, cells, at, at + FOUR, point.levels, out)
+    for at in range(len(cells)):
+        out[at] *= step * centroids.steps[cells[at]]
+
+
+@inline
+def _precise_distance(centroids: Centroids, cell: int, point: F32, upcoming: int) -> float:
     first = second = broadcast(0.0)
     for at in range(0, len(point), 2 * LANES):
         prefetch(centroids.levels, upcoming * len(point) + at)
@@ -112,19 +116,56 @@ def coarse_distance(centroids: Centroids, cell: int, router: Router, upcoming: i
 
 
 @inner
+def measure_coarse(centroids: Centroids, cells: I32, router: Router) -> None:
+    """Set `router.coarse` for some cells, which are at most as many as there are in all."""
+    coarse, dots, blocks = router.coarse, router.dots, centroids.blocks
+    if router.is_precise or len(centroids.floats):
+        for at in range(len(cells)):
+            upcoming = cells[min(at + 2, len(cells) - 1)]
+            coarse[cells[at]] = _precise_distance(centroids, cells[at], router.point, upcoming)
+        return
+    centroid_dots(centroids, cells, router.rounded, dots)
+    square = np.float32(router.rounded.square)
+    for at in range(len(cells)):
+        # A centroid is coded about the origin, so its offset is its squared length.
+        cell = cells[at]
+        both = square + blocks.factors[factor_at(blocks, cell >> 4, OFFSET) + (cell & 15)]
+        coarse[cell] = max(both - (dots[at] + dots[at]), np.float32(0.0))
+
+
+@inline
+def _scan_centroids(blocks: Blocks, router: Router, error_share: float) -> None:
+    queue, tables, estimates, factors = (
+        router.queue,
+        router.tables,
+        router.estimates,
+        blocks.factors,
+    )
+    queue.count, sums, stride, lines = len(queue.tags), queue.sums, blocks.stride, blocks.lines
+    step, base, share = broadcast(tables.step), broadcast(tables.base), broadcast(error_share)
+    square = broadcast(router.rounded.square)
+    for block in range(queue.count):
+        queue.starts[block] = block * stride
+    open_queue(queue, blocks, lines, True)
+    for first in range(0, queue.count, STRETCH):
+        for at in range(sum_stretch(queue, blocks, lines, tables, first)):
+            start = ((first + at) * stride + lines) * LANES
+            keys = load(factors, start + SCALE * LANES) * (load(sums, at * LANES) * step + base)
+            lows = load(factors, start) + square - load(factors, start + ERROR * LANES) * share
+            store(estimates, (first + at) * LANES, lows + keys)
+
+
+@inner
 def estimate_coarse(centroids: Centroids, router: Router, deviations: float) -> None:
     """Estimate every coarse distance, low by so many standard deviations."""
-    point, estimates, tables = router.point, router.estimates, router.tables
+    point, estimates = router.point, router.estimates
     round_point(point, router.rounded)
-    square = router.rounded.square
-    fill_tables(point, tables)
+    fill_tables(point, router.tables)
     if len(centroids.floats):
         for cell in range(centroids.count):
-            estimates[cell] = coarse_distance(centroids, cell, router, cell)
+            estimates[cell] = _precise_distance(centroids, cell, point, cell)
     else:
-        blocks, error_share = centroids.blocks, 2 * deviations * math.sqrt(square / len(point))
-        for block in range(len(estimates) // LANES):
-            estimated = estimate(blocks, block, tables, block + 4) + square
-            store(estimates, block * LANES, estimated - margin(blocks, block, error_share, 0.0))
+        error_share = 2 * deviations * math.sqrt(router.rounded.square / len(point))
+        _scan_centroids(centroids.blocks, router, error_share)
     for at in range(centroids.count, len(estimates)):
         estimates[at] = np.inf

@@ -6,13 +6,16 @@ most candidates, and little more than k originals need to be read.
 
 import math
 
+import numpy as np
+
 from jlann.kernels.codes.rabitq import ERROR, OFFSET, SCALE, encode, norm_term_error
-from jlann.kernels.machine.dots import Rounded, dot_nibbles
+from jlann.kernels.machine.dots import FOUR, Rounded, dot_nibbles
 from jlann.kernels.machine.jit import inline
-from jlann.kernels.machine.structs import F32, U8
-from jlann.kernels.vectors.coded import CELL, Records, factors_at
+from jlann.kernels.machine.structs import F32, I32, U8
+from jlann.kernels.vectors.coded import CELL, Records, factors_at, prefetch_record, touch_record
 
 FINE_BITS = 4
+_AHEAD = 8  # rows on their way from memory while four are read
 _DEVIATIONS = 2.7  # that a bound allows for; the neighbours lost are under one in 10,000
 
 
@@ -40,18 +43,23 @@ def primary_of(fine: Records, row: int) -> int:
 
 
 @inline
-def fine_dot(fine: Records, row: int, query: Rounded, upcoming: int) -> float:
-    """⟨y, q⟩ for a row's code y. Meanwhile the `upcoming` row's record is fetched."""
-    start, ahead = 4 * row * fine.stride, 4 * upcoming * fine.stride
-    levels = dot_nibbles(fine.codes, start, query.levels, len(query.levels), ahead)
-    return 2.0 * query.step * levels - (2**FINE_BITS - 1) * query.sum
+def fine_dots(fine: Records, rows: I32, query: Rounded, out: F32) -> None:
+    """Each row's levels times the query's. `out` needs room for three more."""
+    for row in rows:
+        touch_record(fine, row)
+    for row in rows[:_AHEAD]:
+        prefetch_record(fine, row)
+    for at in range(0, len(rows), FOUR):
+        dot_nibbles(fine.codes, 4 * fine.stride, rows, at, at + _AHEAD, query.levels, out)
 
 
 @inline
 def estimate_fine(
-    fine: Records, row: int, dot: float, coarse: float, width: int
+    fine: Records, row: int, dot: float, coarse: float, query: Rounded
 ) -> tuple[float, float]:
-    """A row's key and how far that may be off, given the squared `gap` to its primary centroid."""
+    """A row's key and how far that may be off, given its primary cell's coarse distance."""
     at, factors = factors_at(fine, row), fine.factors
-    key = coarse + factors[at + OFFSET] + factors[at + SCALE] * dot
-    return key, 2 * _DEVIATIONS * factors[at + ERROR] * math.sqrt(coarse / width)
+    product = 2.0 * query.step * dot - (2**FINE_BITS - 1) * query.sum
+    key = coarse + factors[at + OFFSET] + factors[at + SCALE] * product
+    share = np.float32(2 * _DEVIATIONS / math.sqrt(len(query.levels)))
+    return key, share * factors[at + ERROR] * np.sqrt(np.float32(coarse))

@@ -11,17 +11,15 @@ import math
 
 import numpy as np
 
-from jlann.kernels.machine.fast_scan import LINE, sum_products, sum_tables
+from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import (
     LANES,
-    Lanes,
     broadcast,
     load,
     lowest,
     maximum,
     minimum,
-    prefetch,
     store,
     total,
 )
@@ -180,29 +178,3 @@ def fill_tables(point: F32, tables: Tables) -> None:
 def factor_at(blocks: Blocks, block: int, line: int) -> int:
     """Where a block's line of factors starts, in `factors` or `rows`."""
     return (block * blocks.stride + blocks.lines + line) * LANES
-
-
-@inline
-def estimate(blocks: Blocks, block: int, tables: Tables, upcoming: int) -> Lanes:
-    """The block's estimated keys, less ‖q − c‖². Meanwhile the `upcoming` block is fetched."""
-    at, ahead = block * blocks.stride * LINE, upcoming * blocks.stride * LINE
-    for line in range(ROW + 1):
-        prefetch(blocks.codes, ahead + (blocks.lines + line) * LINE)
-    if blocks.bits == 8:
-        sums = sum_products(blocks.codes, at, blocks.lines, tables.weights, ahead)
-    else:
-        sums = sum_tables(blocks.codes, at, blocks.lines, tables.entries, ahead, tables.scratch)
-    dots = sums * tables.step + tables.base
-    at = factor_at(blocks, block, OFFSET)
-    return load(blocks.factors, at) + load(blocks.factors, at + SCALE * LANES) * dots
-
-
-@inline
-def margin(blocks: Blocks, block: int, error_share: float, rounding: float) -> Lanes:
-    """How far the estimates may be off: a share of each error, and the tables' rounding."""
-    at = factor_at(blocks, block, OFFSET)
-    errors, scales = (
-        load(blocks.factors, at + ERROR * LANES),
-        load(blocks.factors, at + SCALE * LANES),
-    )
-    return errors * error_share - scales * rounding

@@ -7,10 +7,10 @@ import numpy as np
 from jlann.kernels.codes.centroids import (
     Centroids,
     Router,
-    centroid_dot,
-    coarse_distance,
+    centroid_dots,
     estimate_coarse,
     load_centroid,
+    measure_coarse,
 )
 from jlann.kernels.codes.fine import encode_fine
 from jlann.kernels.codes.rabitq import encode, norm_term_error
@@ -67,11 +67,10 @@ def _find_near(encoder: Encoder, wanted: int) -> int:
         found = pick_smallest(router.estimates, centroids.count, wanted, best, router.picks)
         if found == 0:
             return count
+        measure_coarse(centroids, router.picks.places[:found], router)
         for at in range(found):
-            cell = np.int64(router.picks.places[at])
-            router.estimates[cell] = np.inf
-            upcoming = router.picks.places[min(at + 2, found - 1)]
-            near[count], costs[count] = cell, coarse_distance(centroids, cell, router, upcoming)
+            cell = router.picks.places[at]
+            router.estimates[cell], near[count], costs[count] = np.inf, cell, router.coarse[cell]
             best = min(best, costs[count])
             count += 1
 
@@ -87,9 +86,9 @@ def _charge_alignment(encoder: Encoder, count: int) -> None:
     round_point(encoder.residual, residual)
     for at in range(0, len(point), LANES):
         dots = dots + load(point, at) * load(encoder.residual, at)
+    centroid_dots(encoder.centroids, encoder.near[:count], residual, encoder.router.dots)
     for at in range(count):
-        cell = np.int64(encoder.near[at])
-        along = total(dots) - centroid_dot(encoder.centroids, cell, residual, cell)
+        along = total(dots) - encoder.router.dots[at]
         encoder.costs[at] += _ALIGNMENT_COST * along**2 / max(residual.square, 1e-30)
 
 

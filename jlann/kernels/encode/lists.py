@@ -15,6 +15,7 @@ from jlann.kernels.machine.lanes import LANES, publish
 from jlann.kernels.machine.structs import F32, I32, I64, Struct
 
 SIZE_MASK = 2**32 - 1
+BLANK = -1  # the row of an entry that only holds a place
 
 
 class Lists(Struct):
@@ -25,10 +26,12 @@ class Lists(Struct):
     norm_terms: F32  # the largest among them
     room: I64  # blocks set aside for each list
     used: I64  # one number: blocks set aside in all
+    summaries: Blocks  # one entry for each block that a list had when it was sorted
+    summarised: I64  # first block of summaries << 32 | the entries that they stand for
 
 
 @inline
-def _code_at(blocks: Blocks, place: int, byte: int) -> int:
+def code_at(blocks: Blocks, place: int, byte: int) -> int:
     start, lane = (place >> 4) * blocks.stride * LINE, place & 15
     if blocks.bits == 8:
         return start + (byte >> 2) * LINE + 4 * lane + (byte & 3)
@@ -63,7 +66,7 @@ def append_entries(
                 start, lists.room[cell], lists.used[0] = moved, room, moved + room
             place = start * LANES + length
             for byte in range(size):
-                codes[_code_at(blocks, place, byte)] = entries.codes[entry * size + byte]
+                codes[code_at(blocks, place, byte)] = entries.codes[entry * size + byte]
             at = factor_at(blocks, place >> 4, OFFSET) + (place & 15)
             factors = entries.factors[entry * FACTORS :]
             for line in range(ERROR + 1):
@@ -82,7 +85,10 @@ def append_entries(
 
 @Kernel
 def copy_lists(source: Lists, renumbered: I32, target: Lists) -> None:
-    """Copy the entries of rows that have a new number, in order, into lists with room for them."""
+    """Copy the entries of rows that have a new number, in order, into lists with room for them.
+
+    Another entry that a summary stands for leaves a blank, so that the rest stay in their blocks.
+    """
     old, new = source.blocks, target.blocks
     for cell in range(len(source.spans)):
         span, to = source.spans[cell], (target.spans[cell] >> 32) * LANES
@@ -92,9 +98,13 @@ def copy_lists(source: Lists, renumbered: I32, target: Lists) -> None:
             at = factor_at(old, place >> 4, OFFSET) + (place & 15)
             row = np.int64(old.rows[at + ROW * LANES])
             if not 0 <= row < len(renumbered) or renumbered[row] < 0:
+                if number < target.summarised[cell] & SIZE_MASK:
+                    new_at = factor_at(new, (to + length) >> 4, OFFSET) + (length & 15)
+                    new.factors[new_at], new.rows[new_at + ROW * LANES] = np.inf, BLANK
+                    length += 1
                 continue
             for byte in range(4 * old.lines):
-                new.codes[_code_at(new, to + length, byte)] = old.codes[_code_at(old, place, byte)]
+                new.codes[code_at(new, to + length, byte)] = old.codes[code_at(old, place, byte)]
             new_at = factor_at(new, (to + length) >> 4, OFFSET) + (length & 15)
             for line in range(old.stride - old.lines):
                 new.rows[new_at + line * LANES] = old.rows[at + line * LANES]

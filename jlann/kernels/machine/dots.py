@@ -1,10 +1,11 @@
-"""Dot products of one short code with a point that is rounded to 16 bits.
+"""Dot products of short codes with a point that is rounded to 16 bits.
 
 Whole numbers take a quarter of the instructions that floats do. The code below is portable: LLVM
-turns it into each CPU's own multiply-add of 16-bit pairs. Each loop also fetches the code at
-`ahead`, for a later call.
+turns it into each CPU's own multiply-add of 16-bit pairs. Four codes are taken together, since
+adding up one's lanes alone leaves the processor waiting. Meanwhile four later ones are fetched.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,10 @@ from jlann.kernels.machine.lanes import (
     store,
     total,
 )
-from jlann.kernels.machine.structs import F32, I8, I16, U8, Struct
+from jlann.kernels.machine.structs import F32, I8, I16, I32, U8, Struct
 
+FOUR = 4
+_SHORTS = ir.VectorType(SHORT, LANES)
 _WRAP = 2**16 + 0.5  # added before fractions are dropped, it makes that round; 16 bits lose it
 
 
@@ -74,46 +77,73 @@ def _add_products(c: Call, slot: Any, left: Any, right: Any) -> None:
     builder.store(builder.add(builder.load(slot), pairs), slot)
 
 
-def _new_sums(c: Call, count: int) -> Any:
-    return cgutils.alloca_once_value(c.builder, ir.VectorType(INT, count)(None))
+def _emit_dots(c: Call, size: Any, step: int, operands: Callable[[Any, Any], Any]) -> None:
+    """`operands` gives two pairs of 16 numbers to multiply, from each `step` of a code's bytes."""
+    builder, last = c.builder, c.builder.sub(c.length(2), LONG(1))
+    kind, floats = ir.VectorType(INT, LANES // 2), ir.VectorType(ir.FloatType(), LANES // 2)
+
+    def start(argument: int, each: int) -> Any:
+        at = builder.add(c.integer(argument), LONG(each))
+        item = c.read(2, builder.select(builder.icmp_signed("<", at, last), at, last), 1)
+        return builder.mul(builder.sext(builder.bitcast(item, INT), LONG), c.integer(1))
+
+    starts, aheads = ([start(argument, each) for each in range(FOUR)] for argument in (3, 4))
+    slots = [[cgutils.alloca_once_value(builder, kind(None)) for _ in "12"] for _ in starts]
+    with cgutils.for_range_slice(builder, LONG(0), size, LONG(step)) as (at, _):
+        for first, ahead, pair in zip(starts, aheads, slots):
+            c.prefetch(0, builder.add(ahead, at))
+            for slot, both in zip(pair, operands(c.read(0, builder.add(first, at), step), at)):
+                _add_products(c, slot, *both)
+    sums = [
+        builder.fadd(*(builder.sitofp(builder.load(s), floats) for s in pair)) for pair in slots
+    ]
+    while len(sums) > 1:  # neighbouring lanes are added, within each half of a register
+        sums = [
+            builder.fadd(
+                *(c.pick(a, [at + odd for at in (0, 2, 8, 10, 4, 6, 12, 14)], b) for odd in (0, 1))
+            )
+            for a, b in zip(sums[::2], sums[1::2])
+        ]
+    c.write(6, c.integer(3), c.fold(sums[0], builder.fadd, FOUR))
 
 
-def _total(c: Call, sums: Any) -> Any:
-    floats = c.builder.sitofp(sums, ir.VectorType(ir.FloatType(), sums.type.count))
-    return c.builder.fpext(c.fold(floats, c.builder.fadd), ir.DoubleType())
+def _emit_dot_bytes(c: Call) -> None:
+    def operands(levels: Any, at: Any) -> Any:
+        for half in (0, LANES):
+            shorts = c.builder.sext(c.pick(levels, range(half, half + LANES)), _SHORTS)
+            yield shorts, c.read(5, c.builder.add(at, LONG(half)), LANES)
+
+    _emit_dots(c, c.integer(1), 2 * LANES, operands)
 
 
-def _emit_dot_bytes(c: Call) -> Any:
-    builder, sums, size = c.builder, _new_sums(c, LANES), 2 * LANES
-    with cgutils.for_range_slice(builder, LONG(0), c.integer(3), LONG(size)) as (at, _):
-        c.prefetch(0, builder.add(c.integer(4), at))
-        levels = c.read(0, builder.add(c.integer(1), at), size)
-        shorts = builder.sext(levels, ir.VectorType(SHORT, size))
-        _add_products(c, sums, shorts, c.read(2, at, size))
-    return _total(c, builder.load(sums))
+@emitted(types.void, _emit_dot_bytes)
+def dot_bytes(codes: I8, width: int, items: I32, at: int, ahead: int, point: I16, out: F32) -> None:
+    """Fill `out[at:at + 4]` for those `items`; the last item stands in for any past it.
+
+    `width` is a multiple of 32.
+    """
+    for place in range(at, at + FOUR):
+        start = int(items[min(place, len(items) - 1)]) * width
+        out[place] = codes[start : start + width].astype(np.int64) @ point
 
 
-@emitted(types.float64, _emit_dot_bytes)
-def dot_bytes(codes: I8, at: int, point: I16, width: int, ahead: int) -> float:
-    """`width` is a multiple of 32."""
-    return float(codes[at : at + width].astype(np.int64) @ point[:width])
+def _emit_dot_nibbles(c: Call) -> None:
+    size = c.builder.lshr(c.length(5), LONG(1))
+
+    def operands(levels: Any, at: Any) -> Any:
+        both = c.builder.zext(levels, _SHORTS)
+        yield c.builder.and_(both, _SHORTS(15)), c.read(5, at, LANES)
+        yield c.builder.lshr(both, _SHORTS(4)), c.read(5, c.builder.add(size, at), LANES)
+
+    _emit_dots(c, size, LANES, operands)
 
 
-def _emit_dot_nibbles(c: Call) -> Any:
-    builder, shorts = c.builder, ir.VectorType(SHORT, LANES)
-    lows, highs = _new_sums(c, LANES // 2), _new_sums(c, LANES // 2)
-    size = builder.lshr(c.integer(3), LONG(1))
-    with cgutils.for_range_slice(builder, LONG(0), size, LONG(LANES)) as (at, _):
-        c.prefetch(0, builder.add(c.integer(4), at))
-        both = builder.zext(c.read(0, builder.add(c.integer(1), at), LANES), shorts)
-        _add_products(c, lows, builder.and_(both, shorts(15)), c.read(2, at, LANES))
-        later = c.read(2, builder.add(size, at), LANES)
-        _add_products(c, highs, builder.lshr(both, shorts(4)), later)
-    return _total(c, builder.add(builder.load(lows), builder.load(highs)))
-
-
-@emitted(types.float64, _emit_dot_nibbles)
-def dot_nibbles(codes: U8, at: int, point: I16, width: int, ahead: int) -> float:
-    """Low nibbles hold the first half of the `width` levels, and high ones the second."""
-    both = codes[at : at + width // 2].astype(np.int64)
-    return float(np.append(both & 15, both >> 4) @ point[:width])
+@emitted(types.void, _emit_dot_nibbles)
+def dot_nibbles(
+    codes: U8, stride: int, items: I32, at: int, ahead: int, point: I16, out: F32
+) -> None:
+    """Like `dot_bytes`. Low nibbles hold the first half of the levels, and high ones the second."""
+    for place in range(at, at + FOUR):
+        start = int(items[min(place, len(items) - 1)]) * stride
+        both = codes[start : start + len(point) // 2].astype(np.int64)
+        out[place] = np.append(both & 15, both >> 4) @ point

@@ -1,4 +1,4 @@
-"""The innermost loops: one query against the codes of a block of 16 vectors.
+"""The innermost loops: one query against the codes of blocks of 16 vectors.
 
 A block's codes are lines of 64 bytes, laid out the same on every CPU:
 
@@ -6,7 +6,7 @@ A block's codes are lines of 64 bytes, laid out the same on every CPU:
   table entries. A line's tables take 128 bytes: four for its low nibbles, then four for its high.
 - 8 bits: byte `4 * lane + j` of a line is that lane's level in the line's j-th dimension.
 
-Each loop also fetches as many lines from `ahead` on, for a later call.
+Each loop also fetches as many lines of later blocks, for a later call.
 """
 
 from functools import reduce
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 
 from jlann.kernels.machine.jit import TARGET, inline
@@ -29,11 +30,11 @@ from jlann.kernels.machine.lanes import (
     Lanes,
     emitted,
     lanes_type,
-    load,
 )
-from jlann.kernels.machine.structs import F32, I8, U8
+from jlann.kernels.machine.structs import F32, I8, I64, U8
 
 LINE = 64
+TOGETHER = 4  # blocks that share each load of the tables; more would not fit AVX2's registers
 _RUN = 64  # lines, whose table entries fit a 16-bit sum
 
 # For each instruction set: register bytes, the table look-up, and the two multiply-adds.
@@ -94,72 +95,95 @@ def _add_products(c: Call, slot: Any, unsigned: Any, signed: Any) -> None:
             _add_to(c, slot, builder.sext(c.pick(products, range(j, _REGISTER, 4)), _QUADS))
 
 
-def _look_up(c: Call, line: Any, part: int) -> Any:
+def _look_up(c: Call, codes: Any, tables: list[Any]) -> Any:
     """For each code byte in one register, the sum of its two table entries."""
-    builder = c.builder
-    if part == 0:
-        c.prefetch(0, _offset(c, c.integer(4), line, LINE, 0))
-    codes = c.read(0, _offset(c, c.integer(1), line, LINE, part), _REGISTER)
-    found = []
-    for half, nibbles in enumerate(
-        (builder.and_(codes, _BYTES(15)), builder.lshr(codes, _BYTES(4)))
-    ):
-        tables = c.read(3, _offset(c, LONG(0), line, 2 * LINE, half * LINE + part), _REGISTER)
-        found.append(c.intrinsic(f"llvm.{_LOOK_UP}", _BYTES, tables, nibbles))
-    return builder.add(*found)
+    nibbles = c.builder.and_(codes, _BYTES(15)), c.builder.lshr(codes, _BYTES(4))
+    return c.builder.add(
+        *(c.intrinsic(f"llvm.{_LOOK_UP}", _BYTES, *pair) for pair in zip(tables, nibbles))
+    )
 
 
-def _emit_sum_tables(c: Call) -> Any:
+def _add_line(c: Call, slots: list[Any], found: list[Any]) -> None:
     builder = c.builder
     if INSTRUCTIONS == "avx512vnni":
-        slot = cgutils.alloca_once_value(builder, INTS(None))
-        with cgutils.for_range(builder, c.integer(2)) as loop:
-            by_lane = [at // 4 + at % 4 * LANES for at in range(LINE)]
-            _add_products(c, slot, c.pick(_look_up(c, loop.index, 0), by_lane), _BYTES(1))
-        return builder.sitofp(builder.load(slot), FLOATS)
+        by_lane = [at // 4 + at % 4 * LANES for at in range(LINE)]
+        _add_products(c, slots[0], c.pick(found[0], by_lane), _BYTES(1))
+        return
+    # Bytes are summed in pairs, as 16-bit words. The odd bytes are taken out at the end.
+    pairs = [builder.bitcast(each, _SHORTS) for each in found]
+    _add_to(c, slots[0], reduce(builder.add, pairs))
+    _add_to(c, slots[1], reduce(builder.add, [builder.lshr(pair, _SHORTS(8)) for pair in pairs]))
 
-    totals, lines = cgutils.alloca_once_value(builder, INTS(None)), c.integer(2)
-    words, odds = (cgutils.alloca_once(builder, _SHORTS) for _ in range(2))
+
+def _sums_in(c: Call, slots: list[Any]) -> Any:
+    builder = c.builder
+    if INSTRUCTIONS == "avx512vnni":
+        return builder.load(slots[0])
+    odd = builder.load(slots[1])
+    even = builder.sub(builder.load(slots[0]), builder.shl(odd, _SHORTS(8)))
+    even, odd = (c.fold(each, builder.add, LANES // 2) for each in (even, odd))
+    return builder.zext(c.pick(even, [at // 2 + at % 2 * 8 for at in range(LANES)], odd), INTS)
+
+
+def _emit_sum_tables(c: Call) -> None:
+    builder, lines, blocks = c.builder, c.integer(4), range(TOGETHER)
+
+    def start(argument: int, block: int) -> Any:
+        line = c.read(1, builder.add(c.integer(argument), LONG(block)), 1)
+        return builder.mul(builder.bitcast(line, LONG), LONG(LINE))
+
+    starts, aheads = ([start(argument, block) for block in blocks] for argument in (2, 3))
+    kinds = [INTS] if INSTRUCTIONS == "avx512vnni" else [_SHORTS, _SHORTS]
+    slots = [[cgutils.alloca_once(builder, kind) for kind in kinds] for _ in blocks]
+    outs = [_offset(c, LONG(0), c.integer(2), LANES, LANES * block) for block in blocks]
+    for out in outs:
+        c.write(6, out, FLOATS(None))
     with cgutils.for_range_slice(builder, LONG(0), lines, LONG(_RUN)) as (first, _):
-        builder.store(_SHORTS(None), words)
-        builder.store(_SHORTS(None), odds)
+        for some in slots:
+            for slot, kind in zip(some, kinds):
+                builder.store(kind(None), slot)
         last = builder.add(first, LONG(_RUN))
         last = builder.select(builder.icmp_signed("<", last, lines), last, lines)
         with cgutils.for_range_slice(builder, first, last, LONG(1)) as (line, _):
-            # Bytes are summed in pairs, as 16-bit words. The odd bytes are taken out at the end.
-            pairs = [builder.bitcast(_look_up(c, line, part), _SHORTS) for part in _PARTS]
-            _add_to(c, words, reduce(builder.add, pairs))
-            _add_to(c, odds, reduce(builder.add, [builder.lshr(p, _SHORTS(8)) for p in pairs]))
-        odd = builder.load(odds)
-        even = builder.sub(builder.load(words), builder.shl(odd, _SHORTS(8)))
-        even, odd = (c.fold(each, builder.add, LANES // 2) for each in (even, odd))
-        in_order = c.pick(even, [lane // 2 + lane % 2 * 8 for lane in range(LANES)], odd)
-        _add_to(c, totals, builder.zext(in_order, INTS))
-    return builder.sitofp(builder.load(totals), FLOATS)
+            tables = [
+                [c.read(5, _offset(c, LONG(at), line, 2 * LINE, h), _REGISTER) for h in (0, LINE)]
+                for at in _PARTS
+            ]
+            for block in blocks:
+                c.prefetch(0, _offset(c, aheads[block], line, LINE, 0))
+                codes = [
+                    c.read(0, _offset(c, starts[block], line, LINE, at), _REGISTER) for at in _PARTS
+                ]
+                _add_line(c, slots[block], [_look_up(c, *pair) for pair in zip(codes, tables)])
+        for out, some in zip(outs, slots):
+            sums = builder.sitofp(_sums_in(c, some), FLOATS)
+            c.write(6, out, builder.fadd(c.read(6, out, LANES), sums))
 
 
 @inline
-def sum_tables_plain(codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32) -> Lanes:
-    """For each lane, the sum of the table entries that its nibbles pick.
+def sum_tables_plain(
+    codes: U8, starts: I64, at: int, ahead: int, lines: int, tables: U8, sums: F32
+) -> None:
+    """For each lane of some blocks, the sum of the table entries that its nibbles pick.
 
-    The vector twin needs entries below 128.
+    They are the TOGETHER blocks whose first lines are `starts[at:]`, and their sums go to
+    `sums[16 * at:]`. The vector twin needs entries below 128.
     """
-    for lane in range(LANES):
-        found = 0
+    for place in range(at * LANES, (at + TOGETHER) * LANES):
+        start, found = starts[place >> 4] * LINE + (place & 15), 0
         for byte in range(4 * lines):
-            code = np.int64(codes[at + LANES * byte + lane])
+            code = np.int64(codes[start + LANES * byte])
             table = (byte >> 2) * 2 * LINE + (byte & 3) * LANES
             found += np.int64(tables[table + (code & 15)])
             found += np.int64(tables[table + LINE + (code >> 4)])
-        scratch[lane] = found
-    return load(scratch, 0)
+        sums[place] = found
 
 
-@emitted(lanes_type, _emit_sum_tables)
+@emitted(types.void, _emit_sum_tables)
 def sum_tables_vector(
-    codes: U8, at: int, lines: int, tables: U8, ahead: int, scratch: F32
-) -> Lanes:
-    return sum_tables_plain(codes, at, lines, tables, ahead, scratch)
+    codes: U8, starts: I64, at: int, ahead: int, lines: int, tables: U8, sums: F32
+) -> None:
+    sum_tables_plain(codes, starts, at, ahead, lines, tables, sums)
 
 
 sum_tables = sum_tables_vector if _LOOK_UP else sum_tables_plain

@@ -15,6 +15,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
+from jlann.kernels.machine.arrays import ITEMS, in_region
 from jlann.kernels.machine.jit import Function, define
 from jlann.kernels.machine.structs import SIMPLE_TYPES
 
@@ -63,6 +64,10 @@ class Call:
         order = ir.VectorType(INT, len(places))(list(places))
         return self.builder.shuffle_vector(vector, second or vector, order)
 
+    def length(self, argument: int) -> Any:
+        kind, value = self.kinds[argument], self.values[argument]
+        return self.context.make_array(kind)(self.context, self.builder, value).nitems
+
     def pointer(self, argument: int, at: Any, count: int) -> Any:
         """A pointer to `count` items of an array argument, checked when Numba checks bounds."""
         kind, builder = self.kinds[argument], self.builder
@@ -74,7 +79,12 @@ class Call:
         return builder.bitcast(builder.gep(array.data, [at]), vector.as_pointer())
 
     def read(self, argument: int, at: Any, count: int) -> Any:
-        return self.builder.load(self.pointer(argument, at, count), align=1)
+        items = self.builder.load(self.pointer(argument, at, count), align=1)
+        return in_region(self.builder, items, ITEMS)
+
+    def write(self, argument: int, at: Any, items: Any) -> None:
+        written = self.builder.store(items, self.pointer(argument, at, items.type.count), align=1)
+        in_region(self.builder, written, ITEMS)
 
     def intrinsic(self, name: str, result: ir.Type, *values: Any) -> Any:
         shape = ir.FunctionType(result, [value.type for value in values])
@@ -151,26 +161,14 @@ def load(array: np.ndarray, at: int) -> Lanes:
 
 def _emit_load_bits(c: Call) -> Any:
     shift, mask = (c.broadcast(c.builder.trunc(c.integer(argument), INT)) for argument in (2, 3))
-    bits = c.builder.and_(c.builder.lshr(c.read(0, c.integer(1), LANES), shift), mask)
-    return c.builder.sitofp(bits, FLOATS)
+    items = c.builder.zext(c.read(0, c.integer(1), LANES), INTS)
+    return c.builder.sitofp(c.builder.and_(c.builder.lshr(items, shift), mask), FLOATS)
 
 
 @emitted(lanes_type, _emit_load_bits)
 def load_bits(array: np.ndarray, at: int, shift: int, mask: int) -> Lanes:
-    """A field of bits from each of 16 int32 values."""
-    return (array[at : at + LANES].view(np.uint32) >> shift & mask).astype(np.float32)
-
-
-def _emit_load_nibbles(c: Call) -> Any:
-    builder, shift = c.builder, c.broadcast(c.builder.trunc(c.integer(2), INT))
-    both = builder.zext(c.read(0, c.integer(1), LANES), INTS)
-    return builder.sitofp(builder.and_(builder.lshr(both, shift), INTS(15)), FLOATS)
-
-
-@emitted(lanes_type, _emit_load_nibbles)
-def load_nibbles(array: np.ndarray, at: int, shift: int) -> Lanes:
-    """Four bits from each of 16 bytes."""
-    return (array[at : at + LANES] >> shift & 15).astype(np.float32)
+    """A field of bits from each of 16 bytes or int32 values."""
+    return (array[at : at + LANES].astype(np.uint32) >> shift & mask).astype(np.float32)
 
 
 def _emit_store(c: Call) -> None:
@@ -178,7 +176,7 @@ def _emit_store(c: Call) -> None:
     if c.kinds[0].dtype != types.float32:
         narrow = ir.VectorType(ir.IntType(c.kinds[0].dtype.bitwidth), LANES)
         values = c.builder.trunc(c.builder.fptosi(values, INTS), narrow)
-    c.builder.store(values, c.pointer(0, c.integer(1), LANES), align=1)
+    c.write(0, c.integer(1), values)
 
 
 @emitted(types.void, _emit_store)

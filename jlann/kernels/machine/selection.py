@@ -51,11 +51,14 @@ def count_within(values: F32, count: int, cut: float) -> int:
 
 @inline
 def mask_within(values: F32, start: int, count: int, cut: float) -> int:
-    """A bit for each of up to 64 values, from `start` on, that is at most `cut`."""
-    mask = 0
-    for at in range(start, min(start + 4 * LANES, count), LANES):
-        mask |= not_above(load(values, at), cut) << (at - start)
-    return mask
+    """A bit for each of up to 64 values, from `start` on, that is at most `cut`.
+
+    Whatever the cut, even NaN from a damaged file, a value that is marked as taken gets none.
+    """
+    mask, last, cut = 0, (count - 1) & -LANES, cut if cut < LARGEST else LARGEST
+    for at in range(0, 4 * LANES, LANES):  # always four, so that there is no loop to mispredict
+        mask |= not_above(load(values, min(start + at, last)), cut) << at
+    return mask & ~(-2 << (min(count - start, 4 * LANES) - 1))
 
 
 @inner
@@ -98,22 +101,28 @@ def pick_smallest(values: F32, count: int, wanted: int, ceiling: float, out: Pic
 
 
 @inline
+def _finite_range(values: F32, count: int) -> tuple[float, float]:
+    """The least and the greatest finite value. `values` holds inf to the next whole lane."""
+    least = negated_most = broadcast(LARGEST)
+    for at in range(0, count, LANES):
+        some = load(values, at)
+        least = minimum(some, least)
+        negated_most = minimum(some * 0.0 - some, negated_most)  # inf turns to NaN, and is passed
+    return lowest(least), -lowest(negated_most)
+
+
+@inner
 def nth_lowest(values: F32, count: int, n: int) -> float:
-    """A value that the lowest `n` are within, and no others unless they tie."""
+    """A value that the lowest `n` finite ones are within, and no others unless they tie."""
     store(values, count, broadcast(np.inf))
-    low, high = np.float32(LARGEST), np.float32(-LARGEST)
-    for at in range(count):
-        low, high = min(low, values[at]), max(high, values[at])
-    if count > n and count_within(values, count, low) >= n:
+    low, high = _finite_range(values, count)
+    within = count_within(values, count, high)
+    if within > n and count_within(values, count, low) >= n:
         return low
-    within = count
     while within > n:
         middle = np.float32(0.5 * low + 0.5 * high)
         if not low < middle < high:
             break
         some = count_within(values, count, middle)
-        if some >= n:
-            high, within = middle, some
-        else:
-            low = middle
+        low, high, within = (low, middle, some) if some >= n else (middle, high, within)
     return high

@@ -18,6 +18,8 @@ from numba.extending import NativeValue, models, register_model, unbox
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import from_dtype
 
+from jlann.kernels.machine.arrays import FlatType, in_region
+
 U8: TypeAlias = np.ndarray[Any, np.dtype[np.uint8]]
 I8: TypeAlias = np.ndarray[Any, np.dtype[np.int8]]
 U16: TypeAlias = np.ndarray[Any, np.dtype[np.uint16]]
@@ -121,7 +123,7 @@ SIMPLE_TYPES: dict[Any, types.Type] = {
 
 def numba_type(hint: Any) -> types.Type:
     if is_array(hint):
-        return types.Array(from_dtype(_DTYPES[hint]), 1, "C")
+        return FlatType(from_dtype(_DTYPES[hint]))
     if get_origin(hint) is tuple:
         return types.Tuple([numba_type(part) for part in get_args(hint)])
     return SIMPLE_TYPES[hint] if hint in SIMPLE_TYPES else StructType(hint)
@@ -149,14 +151,20 @@ def _slot(builder: Any, words: Any, at: int, held: ir.Type) -> Any:
 def _read_field(context: Any, builder: Any, kind: StructType, words: Any, name: str) -> Any:
     at, hint = kind.kind.layout()[name]
     field = numba_type(hint)
+
+    def read(place: int, held: ir.Type) -> Any:
+        return in_region(
+            builder, builder.load(_slot(builder, words, place, held)), f"{kind}.{name}"
+        )
+
     if not is_array(hint):
-        return builder.load(_slot(builder, words, at, context.get_value_type(field)))
+        return read(at, context.get_value_type(field))
     view = context.make_array(field)(context, builder)
     item_size = _WORD(_DTYPES[hint].itemsize)
     populate_array(
         view,
-        data=builder.load(_slot(builder, words, at, view.data.type)),
-        shape=[builder.load(_slot(builder, words, at + 1, _WORD))],
+        data=read(at, view.data.type),
+        shape=[read(at + 1, _WORD)],
         strides=[item_size],
         itemsize=item_size,
         meminfo=None,
@@ -168,7 +176,8 @@ def _read_field(context: Any, builder: Any, kind: StructType, words: Any, name: 
 def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     at, hint = signature.args[0].kind.layout()[name]
     value = context.cast(builder, values[1], signature.args[1], numba_type(hint))
-    builder.store(value, _slot(builder, values[0], at, value.type))
+    written = builder.store(value, _slot(builder, values[0], at, value.type))
+    in_region(builder, written, f"{signature.args[0]}.{name}")
 
 
 @unbox(StructType)

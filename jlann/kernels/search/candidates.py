@@ -5,7 +5,6 @@ import numpy as np
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, first_bit, prefetch, store
 from jlann.kernels.machine.selection import (
-    LARGEST,
     Picks,
     floats,
     mask_within,
@@ -96,7 +95,7 @@ def drop_ruled_out(candidates: Candidates) -> None:
     """Drop the candidates that cannot beat the limit, and any hidden ones taken in bulk."""
     lows, rows, count, best = candidates.lows, candidates.rows, candidates.count, candidates.best
     store(lows, count, broadcast(np.inf))
-    kept, limit = 0, min(best.limit, LARGEST)
+    kept, limit = 0, best.limit
     for start in range(0, count, 4 * LANES):
         mask = mask_within(lows, start, count, limit)
         while mask:

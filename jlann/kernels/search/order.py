@@ -1,57 +1,102 @@
-"""Orders a batch so that like queries follow one another, and find their cells still in the cache.
+"""Orders a batch so that like queries follow one another, and find their blocks still in the cache.
 
-A query's signature is the signs of some of its coordinates, about their means. The next query is
-always the one whose signature is nearest to those of the last few.
+A query's signature is the signs of some of its coordinates, about their means. In a *chain*, the
+next query is always the one whose signature is nearest to those of the last few. That takes time
+as the square of its length. So a few *leaders* are chained, the others follow their nearest leader,
+and then each short piece of that order is chained.
 """
+
+import math
 
 import numpy as np
 
-from jlann.kernels.machine.jit import Kernel, inline
+from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import LANES, count_bits, load, not_above, store
-from jlann.kernels.machine.structs import F32, I32, I64
+from jlann.kernels.machine.structs import F32, I32, I64, Struct
 
-WORDS = 8  # of 64 bits, in a signature
-WINDOW = 1024  # queries that are ordered together, at a cost that grows as its square
+MOST_ORDERED = 2**14  # queries, in one call
+_WORDS = 8  # of 64 bits, in a signature
+_PIECE = 128  # queries in a chain; there are no more leaders than this
 _MEAN_OF = 64  # queries
-_ROW_BITS = 10  # enough for a place in the window
+
+
+class Orderer(Struct):
+    means: F32
+    signatures: I64
+    leaders: I32
+    followed: I32  # each query's leader, by its place in their chain
+    places: I32  # where each leader's next follower goes
+    scores: I64
+
+
+def new_orderer(count: int, dim: int) -> Orderer:
+    """For one use."""
+    leaders = np.linspace(0, count - 1, math.isqrt(count)).astype(np.int32)
+    return Orderer(
+        means=np.zeros(dim, np.float32),
+        signatures=np.zeros(count * _WORDS, np.int64),
+        leaders=leaders,
+        followed=np.zeros(count, np.int32),
+        places=np.zeros(len(leaders) + 1, np.int32),
+        scores=np.zeros(_PIECE, np.int64),
+    )
 
 
 @inline
-def _sign(queries: F32, dim: int, count: int, means: F32, signatures: I64) -> None:
-    """Word w of query i goes to `signatures[w * count + i]`. `means` starts as zeros."""
-    parts, sampled = min(4 * WORDS, dim // LANES), min(count, _MEAN_OF)
-    for part in range(parts):
-        start = part * (dim // LANES) // parts * LANES
-        for query in range(sampled):
-            share = load(queries, query * count // sampled * dim + start) * (1.0 / sampled)
-            store(means, start, load(means, start) + share)
+def _sign(queries: F32, count: int, means: F32, signatures: I64) -> None:
+    dim = len(means)
+    parts, sampled = min(4 * _WORDS, dim // LANES), min(count, _MEAN_OF)
+    step = dim // LANES // max(parts, 1) * LANES
+    start = (dim - step * parts) // 2
+    for query in range(sampled):
+        first = query * count // sampled * dim
+        for at in range(start, start + parts * step, max(step, 1)):
+            store(means, at, load(means, at) + load(queries, first + at) * (1.0 / sampled))
     for query in range(count):
         for part in range(parts):
-            start = part * (dim // LANES) // parts * LANES
-            signs = not_above(load(queries, query * dim + start) - load(means, start), 0.0)
-            signatures[(part >> 2) * count + query] |= signs << (LANES * (part & 3))
+            at = start + part * step
+            signs = not_above(load(queries, query * dim + at) - load(means, at), 0.0)
+            signatures[query * _WORDS + (part >> 2)] |= signs << (LANES * (part & 3))
+
+
+@inline
+def _unlikeness(signatures: I64, query: int, other: int) -> int:
+    bits = 0
+    for word in range(_WORDS):
+        bits += count_bits(signatures[query * _WORDS + word] ^ signatures[other * _WORDS + word])
+    return bits
+
+
+@inner
+def _chain(orderer: Orderer, order: I32) -> None:
+    scores = orderer.scores
+    for at in range(len(order)):
+        scores[at] = 0
+    for done in range(1, len(order)):
+        best = np.int64(2**62)
+        for at in range(done, len(order)):
+            score = scores[at] + _unlikeness(orderer.signatures, order[at], order[done - 1])
+            best, scores[at] = min(best, score * _PIECE + at), score - (score >> 2)
+        best &= _PIECE - 1
+        order[best], order[done], scores[best] = order[done], order[best], scores[done]
 
 
 @Kernel
-def order_queries(
-    queries: F32, dim: int, means: F32, signatures: I64, scores: I64, order: I32
-) -> None:
-    """Rearrange `order`, which has an item for each of up to WINDOW queries. The rest is zeros."""
-    count = len(order)
-    _sign(queries, dim, count, means, signatures)
-    for last in range(count - 1, 0, -1):
-        for word in range(0, WORDS, 2):
-            some, more = signatures[word * count :], signatures[(word + 1) * count :]
-            mine, also_mine = some[last], more[last]
-            for at in range(last):
-                scores[at] += count_bits(some[at] ^ mine) + count_bits(more[at] ^ also_mine)
+def order_queries(orderer: Orderer, queries: F32, order: I32) -> None:
+    """Fill `order` with the queries' numbers."""
+    leaders, followed, places = orderer.leaders, orderer.followed, orderer.places
+    _sign(queries, len(order), orderer.means, orderer.signatures)
+    _chain(orderer, leaders)
+    for query in range(len(order)):
         best = np.int64(2**62)
-        for at in range(last):
-            best = min(best, (scores[at] << _ROW_BITS) | at)
-            scores[at] -= scores[at] >> 2
-        best, to = best & (WINDOW - 1), last - 1
-        order[best], order[to] = order[to], order[best]
-        scores[best] = scores[to]
-        for word in range(WORDS):
-            a, b = word * count + best, word * count + to
-            signatures[a], signatures[b] = signatures[b], signatures[a]
+        for at in range(len(leaders)):
+            best = min(best, _unlikeness(orderer.signatures, query, leaders[at]) * _PIECE + at)
+        followed[query] = best & (_PIECE - 1)
+        places[followed[query] + 1] += 1
+    for at in range(len(leaders)):
+        places[at + 1] += places[at]
+    for query in range(len(order)):
+        order[places[followed[query]]] = query
+        places[followed[query]] += 1
+    for start in range(0, len(order), _PIECE):
+        _chain(orderer, order[start : start + _PIECE])

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import SLACK, coarse_distance, new_router
-from jlann.kernels.codes.rabitq import fill_tables, new_tables
+from jlann.kernels.codes.centroids import SLACK, measure_coarse, new_router
+from jlann.kernels.codes.rabitq import Blocks, fill_tables, new_tables
 from jlann.kernels.encode.lists import SIZE_MASK
 from jlann.kernels.machine.dots import round_point
+from jlann.kernels.machine.fast_scan import TOGETHER
 from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, first_bit, store
 from jlann.kernels.machine.structs import Struct
@@ -63,17 +64,20 @@ class Searcher(Struct):
     coarse: float  # of the cell that a full scan is in; negative if it is skipped
 
 
-def new_stages(index: IndexView, queries: Rows, k: int, queue: int = QUEUE) -> Routing:
+def new_stages(
+    index: IndexView, queries: Rows, k: int, summaries: Blocks, queue: int = QUEUE
+) -> Routing:
     router, bits = new_router(index.space, queries, index.centroids.count), index.lists.blocks.bits
     candidates = new_candidates(new_best(Query(router=router), k), bool(index.fine.stride))
     tables = router.tables if bits == 1 else new_tables(index.space.width, bits)
-    return new_routing(new_scanner(candidates, tables, queue), index.centroids.count)
+    return new_routing(new_scanner(candidates, tables, queue), index.centroids.count, summaries)
 
 
 def new_group(index: IndexView, queries: Rows, k: int, size: int, postings: Postings) -> Searcher:
     group, products = None, new_products(queries, size, postings)
+    summaries = index.lists.summaries if size == 1 else Blocks()  # a group scans every entry
     for members in range(1, size + 1):
-        routing = new_stages(index, queries, k)
+        routing = new_stages(index, queries, k, summaries)
         group = Searcher(next=group, members=members, routing=routing, products=products)
     return group
 
@@ -88,7 +92,7 @@ def begin(routing: Routing) -> None:
     is_screened = job.plan.ranks_by == ORIGINALS and index.fine.stride and not job.plan.scans_all
     start_best(best, job.depth or job.k, FINE if is_screened else job.plan.ranks_by)
     start_candidates(scanner.candidates)
-    scanner.queued = scanner.prefix = 0
+    scanner.queue.count = scanner.prefix = 0
     if scanner.tables.bits != 1:
         fill_tables(router.point, scanner.tables)
 
@@ -137,7 +141,7 @@ def _enter_cell(searcher: Searcher, cell: int) -> None:
     index, router = best.query.index, best.query.router
     searcher.coarse = -1.0
     if not searcher.is_finished and router.estimates[cell] != np.inf:
-        coarse = coarse_distance(index.centroids, cell, router, cell + 2)
+        coarse = router.coarse[cell]
         outside = max(math.sqrt(coarse) - math.sqrt(index.lists.radii[cell]), 0.0)
         norm_term = index.lists.norm_terms[cell]
         slack = SLACK * (router.rounded.square + coarse + norm_term)
@@ -156,22 +160,24 @@ def _scan_all(index: IndexView, group: Searcher, size: int) -> None:
         for at in range(0 if searcher.is_finished else routing.measured):
             estimates[routing.cells[at]] = np.inf if routing.waiting[at] == np.inf else 0.0
         if not searcher.is_finished:
+            router = routing.best.query.router
+            for cell in range(len(lists.spans)):
+                router.picks.places[cell] = cell
+            measure_coarse(index.centroids, router.picks.places[: len(lists.spans)], router)
             routing.work += routing.best.query.rows + CELL_COST * len(lists.spans)
         searcher = searcher.next
-    tile = max(1, _TILE_LINES // lists.blocks.stride)
+    tile = LANES * TOGETHER * max(1, _TILE_LINES // (TOGETHER * lists.blocks.stride))
     for cell in range(len(lists.spans)):
         span = lists.spans[cell]
         entries = min(span & SIZE_MASK, lists.primaries[cell])
-        for block in range(0, (entries + LANES - 1) // LANES, tile):
+        for first in range(0, entries, tile):
             searcher = group
             for _ in range(size):
-                if block == 0:
+                if first == 0:
                     _enter_cell(searcher, cell)
                 if searcher.coarse >= 0.0:
-                    scanner, count = searcher.routing.scanner, entries - block * LANES
-                    enqueue(
-                        scanner, (span >> 32) + block, min(count, tile * LANES), searcher.coarse
-                    )
+                    scanner, stop = searcher.routing.scanner, min(first + tile, entries)
+                    enqueue(scanner, span >> 32, first, stop, searcher.coarse)
                     if size > 1:
                         scan_queue(scanner, False)
                 searcher = searcher.next
@@ -219,7 +225,7 @@ def _measure_all(group: Searcher, size: int, rows: int) -> None:
 def finish(routing: Routing) -> None:
     best, candidates = routing.best, routing.scanner.candidates
     job = best.query.job
-    if routing.scanner.queued:
+    if routing.scanner.queue.count:
         scan_queue(routing.scanner, True)
     rerank(candidates, 0.0, True)
     if best.ranks_by == FINE:

@@ -36,6 +36,10 @@ class Plan(Struct):
     reach: float  # and more of them, as this and the next tell the stopping rule
     cosine: float
     most_probes: int  # past this many, a full scan costs less
+    block_reach: float  # in place of `reach` where there are summaries; 0 to scan cells whole
+    open_reach: float  # for the cells whose summaries are scanned
+    fewest_blocks: int  # that their summaries choose
+    most_by_blocks: int  # in place of `most_probes`
     routing_deviations: float  # by which the estimates of the cells' scores are lowered
     error_share: float  # of each entry's error, the share that its bound allows for
     prefix_deviations: float  # that the test of a prefix allows for; 0 for no such test
@@ -47,6 +51,7 @@ class RowSets(Struct):
     """A set of rows for each query, or one for all: sorted, or as a byte for each row."""
 
     given: bool
+    is_rest: bool  # they are what `exclude` alone has left
     starts: I64
     rows: I32
     mask: U8

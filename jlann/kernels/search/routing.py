@@ -1,16 +1,35 @@
-"""Chooses the cells for a query, a round at a time, and queues them for the scan."""
+"""Chooses the cells for a query, a round at a time, and queues them for the scan.
+
+The stopping rule gives the worst score that earns a scan. Where blocks have summaries, that is
+asked of each block, in the cells that a wider reach opens. Other entries go by their cell's score.
+"""
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import coarse_distance, estimate_coarse
+from jlann.kernels.codes.centroids import LOOSENESS, estimate_coarse, measure_coarse
+from jlann.kernels.codes.rabitq import Blocks
 from jlann.kernels.encode.lists import SIZE_MASK
 from jlann.kernels.machine.jit import inline, inner
-from jlann.kernels.machine.lanes import LANES, broadcast, load, prefetch, store
-from jlann.kernels.machine.selection import count_within, floats, pick_smallest
+from jlann.kernels.machine.lanes import (
+    LANES,
+    broadcast,
+    count_bits,
+    first_bit,
+    load,
+    prefetch,
+    store,
+)
+from jlann.kernels.machine.selection import (
+    count_within,
+    floats,
+    mask_within,
+    pick_smallest,
+)
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best
+from jlann.kernels.search.choosing import Chooser, choose_blocks, new_chooser, open_cell
 from jlann.kernels.search.scanning import Scanner, enqueue, plan_prefix
-from jlann.kernels.search.stopping import LEAST_BIAS, LOOSENESS, cut_off
+from jlann.kernels.search.stopping import LEAST_BIAS, cut_off
 from jlann.kernels.vectors.rows import padded
 
 _FIRST_MEASURED = 8  # centroids, beyond those that must be scanned
@@ -24,10 +43,13 @@ class Routing(Struct):
 
     best: Best
     scanner: Scanner
+    chooser: Chooser
+    by_blocks: bool  # summaries are in use
     measured: int
     cells: I32
     scores: F32
     waiting: F32  # the scores again, but infinite once scanned
+    closed: F32  # and again, but infinite once open
     nearest: int  # the place of the best
     best_score: float
     scanned: int
@@ -37,10 +59,11 @@ class Routing(Struct):
     needs_full_scan: bool
 
 
-def new_routing(scanner: Scanner, cells: int) -> Routing:
-    room = padded(cells) + LANES
-    arrays = {"cells": np.zeros(room, np.int32), "scores": floats(room), "waiting": floats(room)}
-    return Routing(best=scanner.candidates.best, scanner=scanner, **arrays)
+def new_routing(scanner: Scanner, cells: int, summaries: Blocks) -> Routing:
+    room, chooser = padded(cells) + LANES, new_chooser(scanner, summaries)
+    arrays = {name: floats(room) for name in ("scores", "waiting", "closed")}
+    arrays["cells"] = np.zeros(room, np.int32)
+    return Routing(best=scanner.candidates.best, scanner=scanner, chooser=chooser, **arrays)
 
 
 @inner
@@ -57,26 +80,31 @@ def start_routing(routing: Routing) -> None:
         False,
         plan.scans_all,
     )
-    router.is_precise = plan.rounding == 1.0
+    router.is_precise, routing.chooser.count = plan.rounding == 1.0, 0
+    # A summary says little of the few rows that a filter allows, and their own lists have none.
+    is_filtered = routing.best.query.only.given and not routing.best.query.only.is_rest
+    routing.by_blocks = (
+        plan.block_reach > 0.0 and len(index.lists.summaries.codes) > 0 and not is_filtered
+    )
     estimate_coarse(index.centroids, router, plan.routing_deviations)
     for at in range(0, len(router.estimates), LANES):
         store(router.estimates, at, load(router.estimates, at) + load(index.biases, at))
 
 
 @inline
-def _cut_off(routing: Routing, fewest: int, most: int) -> float:
+def _cut_off(routing: Routing, reach: float, fewest: int, most: int) -> float:
     scores, cell = routing.scores[: routing.measured + LANES], routing.cells[routing.nearest]
-    return cut_off(routing.best, scores, routing.scores[routing.nearest], cell, fewest, most)
+    return cut_off(routing.best, scores, routing.scores[routing.nearest], cell, reach, fewest, most)
 
 
 @inline
-def _measure_cells(routing: Routing, fewest: int, most: int) -> float:
+def _measure_cells(routing: Routing, reach: float, fewest: int, most: int) -> float:
     """Measure every centroid that may earn a scan, and return the worst score that does."""
     index, router, scores = routing.best.query.index, routing.best.query.router, routing.scores
     centroids, picked = index.centroids, router.picks.places
     wanted, cut = fewest + _FIRST_MEASURED, np.inf
     if routing.measured:
-        wanted, cut = most, _cut_off(routing, fewest, most)
+        wanted, cut = most, _cut_off(routing, reach, fewest, most)
     while True:
         count = pick_smallest(router.estimates, centroids.count, wanted, cut, router.picks)
         if count == 0:
@@ -84,18 +112,21 @@ def _measure_cells(routing: Routing, fewest: int, most: int) -> float:
         for at in range(count):
             prefetch(centroids.levels, picked[at] * len(router.point))
             prefetch(index.lists.spans, picked[at])
-        nearest, lowest = routing.nearest, routing.best_score
+            prefetch(index.lists.summarised, picked[at])
+        measure_coarse(centroids, picked[:count], router)
+        nearest, lowest = routing.nearest, np.float32(routing.best_score)
         for at in range(count):
             cell, place = np.int64(picked[at]), routing.measured + at
-            coarse = coarse_distance(centroids, cell, router, picked[min(at + 4, count - 1)])
-            router.estimates[cell], router.coarse[cell], routing.cells[place] = np.inf, coarse, cell
-            scores[place] = routing.waiting[place] = coarse + index.biases[cell]
-            is_best = scores[place] < lowest and index.biases[cell] > LEAST_BIAS
-            nearest, lowest = (place, scores[place]) if is_best else (nearest, lowest)
+            bias = index.biases[cell]
+            score = router.coarse[cell] + bias
+            router.estimates[cell], routing.cells[place] = np.inf, cell
+            scores[place] = routing.waiting[place] = routing.closed[place] = score
+            if score < lowest and bias > LEAST_BIAS:
+                nearest, lowest = place, score
         routing.measured += count
         routing.nearest, routing.best_score = nearest, lowest
         store(scores, routing.measured, broadcast(np.inf))
-        earlier, cut = cut, _cut_off(routing, fewest, most)
+        earlier, cut = cut, _cut_off(routing, reach, fewest, most)
         if count < wanted and cut <= earlier:
             break
         wanted *= 4
@@ -103,47 +134,80 @@ def _measure_cells(routing: Routing, fewest: int, most: int) -> float:
 
 
 @inline
+def _open_cells(routing: Routing, cut: float) -> None:
+    router, closed, count = routing.best.query.router, routing.closed, routing.measured
+    store(closed, count, broadcast(np.inf))
+    for start in range(0, count, 4 * LANES):
+        mask = mask_within(closed, start, count, cut)
+        routing.work += CELL_COST * count_bits(mask)
+        while mask:
+            place = start + first_bit(mask)
+            closed[place], cell, mask = np.inf, routing.cells[place], mask & (mask - 1)
+            open_cell(routing.chooser, cell, router.coarse[cell])
+
+
+@inline
 def _queue_cells(routing: Routing, cut: float) -> None:
-    """Queue the measured cells that score up to `cut`, and have not been scanned."""
-    router, spans = routing.best.query.router, routing.best.query.index.lists.spans
+    """Queue the waiting cells that score up to `cut`, less what their summaries stand for."""
+    router, lists = routing.best.query.router, routing.best.query.index.lists
     waiting, count = routing.waiting, routing.measured
     store(waiting, count, broadcast(np.inf))
-    for at in range(pick_smallest(waiting, count, count, cut, router.picks)):
-        place = np.int64(router.picks.places[at])
-        waiting[place], cell = np.inf, routing.cells[place]
-        span = spans[cell]
-        routing.work += CELL_COST + (span & SIZE_MASK)
-        enqueue(routing.scanner, span >> 32, span & SIZE_MASK, router.coarse[cell])
+    for start in range(0, count, 4 * LANES):
+        mask = mask_within(waiting, start, count, cut)
+        while mask:
+            place = start + first_bit(mask)
+            waiting[place], cell, mask = np.inf, routing.cells[place], mask & (mask - 1)
+            span, first = lists.spans[cell], lists.summarised[cell] & SIZE_MASK * routing.by_blocks
+            routing.work += CELL_COST * (not routing.by_blocks) + (span & SIZE_MASK) - first
+            if first < span & SIZE_MASK:
+                enqueue(routing.scanner, span >> 32, first, span & SIZE_MASK, router.coarse[cell])
+
+
+@inline
+def _give_up_blocks(routing: Routing) -> None:
+    """Start again with whole cells, since none has been scanned whole."""
+    routing.by_blocks, routing.scanned = False, 0
+    for at in range(routing.measured):
+        routing.waiting[at] = routing.scores[at]
 
 
 @inner
 def next_round(routing: Routing) -> bool:
-    """Queue the next cells to scan, or say that there are none. Then a full scan may be needed."""
-    best, scanned = routing.best, routing.scanned
-    plan, cells, is_full = (
-        best.query.job.plan,
-        best.query.index.centroids.count,
-        best.found == best.k,
-    )
-    if scanned >= cells or (is_full and routing.is_last_round):
+    """Queue the next entries, or say that there are none. Then a full scan may be needed."""
+    best = routing.best
+    plan, cells = best.query.job.plan, best.query.index.centroids.count
+    is_full = best.found == best.k
+    if routing.by_blocks and routing.scanned and not is_full:
+        _give_up_blocks(routing)
+    scanned, by_blocks = routing.scanned, routing.by_blocks
+    if (scanned >= cells and not by_blocks) or (scanned and is_full and routing.is_last_round):
         return False
     if plan.scans_all and (scanned or plan.probes >= cells):
         return False
     fewest, most = plan.probes, max(plan.probes, _FIRST_ROUND)
     if scanned:
         fewest, most = 1 if is_full else min(2 * scanned, cells), _GROWTH * (scanned + 2)
-    cut = _measure_cells(routing, fewest, most)
+    reach = plan.open_reach if by_blocks else plan.reach
+    wide = cut = _measure_cells(routing, reach, fewest, most * (2 if by_blocks else 1))
+    if by_blocks:
+        cut = _cut_off(routing, plan.block_reach, fewest, most)
     within = count_within(routing.scores, routing.measured, cut)
-    if within <= scanned or (scanned and within > plan.most_probes):
-        routing.needs_full_scan = within > scanned or not is_full or plan.scans_all
+    is_further = cut > routing.cut if by_blocks and scanned else within > scanned
+    if not is_further or (
+        scanned and within > (plan.most_by_blocks if by_blocks else plan.most_probes)
+    ):
+        routing.needs_full_scan = is_further or not is_full or plan.scans_all
+        if by_blocks and routing.needs_full_scan:
+            _give_up_blocks(routing)
         return False
     # A lower limit asks for no more cells, unless this one was guessed or they were cut short.
-    routing.scanned, routing.is_last_round = (
-        within,
-        plan.reach == 0.0 or (is_full and within <= most),
-    )
+    routing.scanned = within
+    routing.is_last_round = plan.reach == 0.0 or (is_full and within <= most)
     usual_score = 0.5 * (routing.cut + cut) if scanned and cut < np.inf else -np.inf
     plan_prefix(routing.scanner, usual_score + (1.0 - LOOSENESS) * best.query.index.residual)
     routing.cut = cut
+    if by_blocks:
+        _open_cells(routing, max(wide, cut))
+        routing.work += choose_blocks(routing.chooser, cut, 0 if scanned else plan.fewest_blocks)
     _queue_cells(routing, cut)
     return True

@@ -9,17 +9,8 @@ import math
 import numpy as np
 
 from jlann.kernels.codes.centroids import SLACK
-from jlann.kernels.codes.rabitq import (
-    ERROR,
-    NORM_TERM,
-    OFFSET,
-    ROW,
-    SCALE,
-    Blocks,
-    Tables,
-    factor_at,
-)
-from jlann.kernels.machine.fast_scan import LINE, sum_products, sum_tables
+from jlann.kernels.codes.queue import STRETCH, Queue, new_queue, open_queue, products, sum_stretch
+from jlann.kernels.codes.rabitq import ERROR, NORM_TERM, ROW, SCALE, Tables
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import (
     LANES,
@@ -29,60 +20,39 @@ from jlann.kernels.machine.lanes import (
     load,
     maximum,
     not_above,
-    prefetch,
     store,
 )
 from jlann.kernels.machine.selection import LARGEST, floats
-from jlann.kernels.machine.structs import F32, I64, Struct
+from jlann.kernels.machine.structs import F32, Struct
 from jlann.kernels.search.candidates import Candidates, drop_ruled_out, rerank
 from jlann.kernels.search.query import is_visible
 
 QUEUE = 512  # blocks
-_ALL_LANES = 2**LANES - 1
 # A prefix is made long enough that its margin takes this share of the room between a usual entry
-# and the limit, and is used if it is at most this share of the code. Timed on five corpora.
-_PREFIX_MARGIN, _LONGEST_PREFIX = 0.28, 0.6
+# and the limit. It is used if it is at most this share of the code, and spares so many lines.
+# Timed on five corpora.
+_PREFIX_MARGIN, _LONGEST_PREFIX, _FEWEST_SPARED = 0.28, 0.6, 11
 _CODE_ERROR = 0.36  # a 1-bit code's squared error, as a share of its own squared length: 1 − 2/π
-_AHEAD_LINES = 160  # how far ahead of the scan memory is fetched
 
 
 class Scanner(Struct):
     candidates: Candidates
     tables: Tables
-    queued: int
-    queue: I64  # block << 16 | a bit for each of its lanes to look at
-    coarse: F32  # the coarse distance of each block's cell
-    lanes: F32  # one block's lower bounds, and then its margins
+    queue: Queue  # each block is tagged with a bit for each of its lanes to look at
+    roots: F32  # for each block of a stretch, the share of its errors that its bounds allow for
+    margins: F32  # for each of their lanes, how far its bound lies below its estimate
     prefix: int  # if not 0, this many lines of each code are tested first
     prefix_limit: float  # fixed for a round, so that no answer depends on when the queue fills
 
 
 def new_scanner(candidates: Candidates, tables: Tables, size: int = QUEUE) -> Scanner:
-    queue, lanes = np.zeros(size, np.int64), floats(2 * LANES)
     return Scanner(
-        candidates=candidates, tables=tables, queue=queue, coarse=floats(size), lanes=lanes
+        candidates=candidates,
+        tables=tables,
+        queue=new_queue(size),
+        roots=floats(STRETCH),
+        margins=floats(STRETCH * LANES),
     )
-
-
-@inner
-def _take(scanner: Scanner, block: int, mask: int) -> None:
-    candidates, lanes = scanner.candidates, scanner.lanes
-    if candidates.in_bulk:
-        drop_ruled_out(candidates)
-    query, lows, taken = candidates.best.query, candidates.lows, candidates.rows
-    blocks, count = query.index.lists.blocks, candidates.count
-    rows = blocks.rows[factor_at(blocks, block, ROW) :]
-    while mask:
-        lane = first_bit(mask)
-        mask &= mask - 1
-        lows[count], taken[count] = lanes[lane], rows[lane]
-        count += is_visible(query, rows[lane])
-        if count >= candidates.trigger:
-            candidates.count = count
-            rerank(candidates, lanes[LANES + lane], False)
-            count = candidates.count
-            mask &= not_above(load(lanes, 0), candidates.best.limit)
-    candidates.count = count
 
 
 @inline
@@ -94,53 +64,118 @@ def plan_prefix(scanner: Scanner, usual_key: float) -> None:
     variance = 2 * math.pi * query.index.residual * query.router.rounded.square / (32 * lines)
     odds = query.job.plan.prefix_deviations**2 * variance / (room * room)
     share = odds / (1.0 + odds)
-    is_worthwhile = room > 0.0 and 0.0 < share <= _LONGEST_PREFIX
+    is_worthwhile = room > 0.0 and 0.0 < share <= min(_LONGEST_PREFIX, 1.0 - _FEWEST_SPARED / lines)
     scanner.prefix = max(int(share * lines + 0.5), 2) if is_worthwhile else 0
     scanner.prefix_limit = limit
-
-
-@inline
-def _fetch_first(blocks: Blocks, queue: I64, count: int, lines: int, ahead: int) -> None:
-    for at in range(count):  # see "Memory sets the pace" in docs/architecture.md
-        prefetch(blocks.factors, factor_at(blocks, queue[at] >> LANES, OFFSET))
-    for at in range(min(ahead, count)):
-        for line in range(lines):
-            prefetch(blocks.codes, ((queue[at] >> LANES) * blocks.stride + line) * LINE)
 
 
 @inner
 def _test_prefixes(scanner: Scanner) -> None:
     """Keep in the queue only the lanes whose prefixes may beat the limit."""
     query, tables, prefix = scanner.candidates.best.query, scanner.tables, scanner.prefix
-    blocks, queue, coarse, count = (
-        query.index.lists.blocks,
-        scanner.queue,
-        scanner.coarse,
-        scanner.queued,
-    )
-    codes, factors, entries, scratch = blocks.codes, blocks.factors, tables.entries, tables.scratch
-    stride, lines, ahead, kept = blocks.stride, blocks.lines, 1 + _AHEAD_LINES // (prefix + 2), 0
+    blocks, queue, kept = query.index.lists.blocks, scanner.queue, 0
+    starts, coarse, masks, sums = queue.starts, queue.coarse, queue.tags, queue.sums
+    factors, lines, limit = blocks.factors, blocks.lines, np.float32(scanner.prefix_limit)
     step, base = broadcast(tables.step * lines / prefix), np.float32(tables.base)
-    deviations, limit = (
-        np.float32(query.job.plan.prefix_deviations),
-        np.float32(scanner.prefix_limit),
-    )
+    deviations = np.float32(query.job.plan.prefix_deviations)
     sampling = np.float32(query.router.rounded.square * (lines - prefix) / prefix)
-    _fetch_first(blocks, queue, min(ahead, count), prefix, ahead)
+    open_queue(queue, blocks, prefix, True)
+    for first in range(0, queue.count, STRETCH):
+        for at in range(sum_stretch(queue, blocks, prefix, tables, first)):
+            place = np.uint64(first + at)
+            start, distance = (starts[place] + lines) * LANES, coarse[place]
+            # A scale is negative, so raising the product lowers the key.
+            raised = base + deviations * np.sqrt(sampling + np.float32(_CODE_ERROR) * distance)
+            dots = load(sums, at * LANES) * step + raised
+            lows = load(factors, start) + load(factors, start + SCALE * LANES) * dots
+            mask = not_above(lows, limit - distance) & masks[place]
+            starts[kept], coarse[kept], masks[kept] = starts[place], distance, mask
+            kept += mask != 0
+    queue.count = kept
+
+
+@inline
+def _bound_stretch(scanner: Scanner, first: int, count: int) -> None:
+    """Turn the sums of a stretch into lower bounds. Nothing here waits on a branch."""
+    tables, query, queue = scanner.tables, scanner.candidates.best.query, scanner.queue
+    blocks, plan, lows, margins = (
+        query.index.lists.blocks,
+        query.job.plan,
+        queue.sums,
+        scanner.margins,
+    )
+    starts, coarse, roots, factors = (
+        queue.starts[first:],
+        queue.coarse[first:],
+        scanner.roots,
+        blocks.factors,
+    )
+    share, shrink = np.float32(2 * plan.error_share), np.float32(plan.shrink)
+    rounding = np.float32(plan.rounding * tables.rounding)
+    slack, square = np.float32(SLACK * (rounding > 0.0)), np.float32(query.router.rounded.square)
     for at in range(count):
-        item, upcoming = queue[at], (queue[min(at + ahead, count - 1)] >> LANES) * stride
-        start, distance = (item >> LANES) * stride, coarse[at]
-        prefetch(factors, (upcoming + lines + OFFSET) * LANES)
-        prefetch(factors, (upcoming + lines + SCALE) * LANES)
-        sums = sum_tables(codes, start * LINE, prefix, entries, upcoming * LINE, scratch)
-        # A scale is negative, so raising the product lowers the key.
-        raised = base + deviations * np.sqrt(sampling + np.float32(_CODE_ERROR) * distance)
-        scales = load(factors, (start + lines + SCALE) * LANES)
-        lows = load(factors, (start + lines + OFFSET) * LANES) + scales * (sums * step + raised)
-        mask = not_above(lows, limit - distance) & item
-        queue[kept], coarse[kept] = (item & ~_ALL_LANES) | mask, distance
-        kept += mask != 0
-    scanner.queued = kept
+        roots[at] = share * np.sqrt(coarse[at])
+    for at in range(count):
+        start, distance = (starts[at] + blocks.lines) * LANES, coarse[at]
+        scales, errors = load(factors, start + SCALE * LANES), load(factors, start + ERROR * LANES)
+        margin = errors * roots[at] + (slack * (square + distance) - scales * rounding)
+        low = (load(factors, start) + distance + scales * products(queue, at, tables)) - margin
+        if shrink < 1.0:
+            norm_terms = load(factors, start + NORM_TERM * LANES)
+            margin = margin + (low + norm_terms) * (1.0 - shrink)
+            low = (low + norm_terms) * shrink - norm_terms
+        store(lows, at * LANES, maximum(low, -LARGEST))
+        store(margins, at * LANES, margin)
+
+
+@inline
+def _take_in_bulk(scanner: Scanner, first: int, count: int) -> int:
+    """While nothing can be ruled out, take whole blocks. Returns how many there was room for."""
+    candidates, queue = scanner.candidates, scanner.queue
+    blocks, taken = candidates.best.query.index.lists.blocks, candidates.count
+    count = min(count, max((candidates.trigger - taken - 1) >> 4, 0))
+    for at in range(count):
+        start, mask = (
+            (queue.starts[first + at] + blocks.lines + ROW) * LANES,
+            queue.tags[first + at],
+        )
+        store(candidates.row_bits, taken, load(blocks.factors, start))
+        store(candidates.lows, taken, load(queue.sums, at * LANES))
+        for lane in range(0 if mask & 1 else first_bit(mask)):
+            candidates.lows[taken + lane] = np.inf
+        taken += count_bits(mask | (mask - 1))
+    candidates.count = taken
+    return count
+
+
+@inner
+def _take(scanner: Scanner, first: int, done: int, count: int) -> None:
+    """Take the entries that may beat the limit, from blocks `done` to `count` of a stretch."""
+    candidates, queue, best = scanner.candidates, scanner.queue, scanner.candidates.best
+    if candidates.in_bulk:
+        drop_ruled_out(candidates)
+    blocks, lows, starts, masks = (
+        best.query.index.lists.blocks,
+        queue.sums,
+        queue.starts[first:],
+        queue.tags[first:],
+    )
+    for group in range(done, count, 4):
+        mask = 0
+        for at in range(group, min(group + 4, count)):
+            mask |= (not_above(load(lows, at * LANES), best.limit) & masks[at]) << (
+                at - group
+            ) * LANES
+        while mask:
+            place = group * LANES + first_bit(mask)
+            mask &= mask - 1
+            row = blocks.rows[(starts[place >> 4] + blocks.lines + ROW) * LANES + (place & 15)]
+            candidates.lows[candidates.count], candidates.rows[candidates.count] = lows[place], row
+            candidates.count += is_visible(best.query, row) & (
+                lows[place] <= np.float32(best.limit)
+            )
+            if candidates.count >= candidates.trigger:
+                rerank(candidates, scanner.margins[place], False)
 
 
 @inner
@@ -148,64 +183,31 @@ def scan_queue(scanner: Scanner, is_cold: bool) -> None:
     """Scan the queued blocks, fetching ahead unless another query has just read them."""
     if scanner.prefix:
         _test_prefixes(scanner)
-    candidates, tables, best = scanner.candidates, scanner.tables, scanner.candidates.best
-    blocks, plan = best.query.index.lists.blocks, best.query.job.plan
-    queue, coarse, count, factors = scanner.queue, scanner.coarse, scanner.queued, blocks.factors
-    codes, entries, weights, scratch = blocks.codes, tables.entries, tables.weights, tables.scratch
-    stride, lines, is_bytes = blocks.stride, blocks.lines, blocks.bits == 8
-    step, base, share = (
-        np.float32(tables.step),
-        np.float32(tables.base),
-        np.float32(2 * plan.error_share),
-    )
-    rounding, shrink = np.float32(plan.rounding * tables.rounding), np.float32(plan.shrink)
-    slack, square = (
-        np.float32(SLACK * (rounding > 0.0)),
-        np.float32(best.query.router.rounded.square),
-    )
-    ahead = 1 + _AHEAD_LINES // stride if is_cold else 0
-    _fetch_first(blocks, queue, count if is_cold else 0, stride, ahead)
-    for at in range(count):
-        item, upcoming = queue[at], (queue[min(at + ahead, count - 1)] >> LANES) * stride
-        start, distance = (item >> LANES) * stride, coarse[at]
-        for line in range(ROW + 1):
-            prefetch(factors, (upcoming + lines + line) * LANES)
-        if is_bytes:
-            sums = sum_products(codes, start * LINE, lines, weights, upcoming * LINE)
-        else:
-            sums = sum_tables(codes, start * LINE, lines, entries, upcoming * LINE, scratch)
-        start = (start + lines) * LANES
-        scales, errors = load(factors, start + SCALE * LANES), load(factors, start + ERROR * LANES)
-        margins = (
-            errors * (share * np.sqrt(distance)) - scales * rounding + slack * (square + distance)
-        )
-        lows = load(factors, start) + scales * (sums * step + base) + distance - margins
-        if shrink < 1.0:
-            norm_terms = load(factors, start + NORM_TERM * LANES)
-            margins = margins + (lows + norm_terms) * (1.0 - shrink)
-            lows = (lows + norm_terms) * shrink - norm_terms
-        if candidates.in_bulk and candidates.count + LANES < candidates.trigger:
-            # Nothing can be ruled out yet, and whole lanes are kept with no branch to mispredict.
-            store(candidates.row_bits, candidates.count, load(factors, start + ROW * LANES))
-            store(candidates.lows, candidates.count, maximum(lows, -LARGEST))
-            candidates.count += count_bits(item & _ALL_LANES)
-            continue
-        mask = not_above(lows, best.limit) & item
-        if mask:
-            store(scanner.lanes, 0, lows)
-            store(scanner.lanes, LANES, margins)
-            _take(scanner, item >> LANES, mask)
-    scanner.queued = 0
+    queue, blocks = scanner.queue, scanner.candidates.best.query.index.lists.blocks
+    open_queue(queue, blocks, blocks.lines, is_cold)
+    for first in range(0, queue.count, STRETCH):
+        count = sum_stretch(queue, blocks, blocks.lines, scanner.tables, first)
+        _bound_stretch(scanner, first, count)
+        done = _take_in_bulk(scanner, first, count) if scanner.candidates.in_bulk else 0
+        if done < count:
+            _take(scanner, first, done, count)
+    queue.count = 0
+
+
+@inline
+def enqueue_block(scanner: Scanner, start: int, mask: int, coarse: float) -> None:
+    queue = scanner.queue
+    if queue.count == len(queue.tags):
+        scan_queue(scanner, True)
+    at = queue.count
+    queue.starts[at], queue.tags[at], queue.coarse[at] = start, mask, coarse
+    queue.count += 1
 
 
 @inner
-def enqueue(scanner: Scanner, block: int, entries: int, coarse: float) -> None:
-    queue, distances, count = scanner.queue, scanner.coarse, scanner.queued
-    while entries > 0:
-        if count == len(queue):
-            scanner.queued = count
-            scan_queue(scanner, True)
-            count = 0
-        queue[count], distances[count] = (block << LANES) | ((1 << min(entries, LANES)) - 1), coarse
-        block, entries, count = block + 1, entries - LANES, count + 1
-    scanner.queued = count
+def enqueue(scanner: Scanner, block: int, first: int, stop: int, coarse: float) -> None:
+    """Queue entries `first` to `stop` of the list that starts at `block`."""
+    stride = scanner.candidates.best.query.index.lists.blocks.stride
+    for at in range(first & -LANES, stop if first < stop else 0, LANES):
+        mask = (1 << min(stop - at, LANES)) - (1 << max(first - at, 0))
+        enqueue_block(scanner, (block + (at >> 4)) * stride, mask, coarse)

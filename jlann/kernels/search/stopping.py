@@ -15,13 +15,13 @@ import math
 
 import numpy as np
 
+from jlann.kernels.codes.centroids import LOOSENESS
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.machine.selection import count_within
 from jlann.kernels.machine.structs import F32
 from jlann.kernels.search.best import Best
 
-LOOSENESS = 0.35  # of a cell's mean squared residual, added to its score
 _FIRST_GUESS = -0.25  # T − s₁ in units, before there is a T: few queries do better than this
 _MOST_LEAD = 0.25  # T − s₁ in units; a cell further ahead holds a long vector, or a hidden one
 LEAST_BIAS = -3.0  # a cell below this holds a very long vector, and is no yardstick for others
@@ -45,13 +45,15 @@ def _by_chance(best: Best, cell: int) -> float:
 
 
 @inner
-def cut_off(best: Best, scores: F32, lowest: float, cell: int, fewest: int, most: int) -> float:
+def cut_off(
+    best: Best, scores: F32, lowest: float, cell: int, reach: float, fewest: int, most: int
+) -> float:
     """The worst score that earns a scan, going by the cells measured so far.
 
     `scores` ends in a lane of infinities. `lowest` is the score of the best `cell`.
     It lets in at least `fewest` cells. If more than `most` earn one, it lets in just over `most`.
     """
-    count, reach = len(scores) - LANES, best.query.job.plan.reach
+    count = len(scores) - LANES
     if count < fewest:
         return np.inf
     coarse = best.query.router.coarse[cell]

@@ -16,7 +16,7 @@ from jlann.kernels.machine.lanes import (
     Lanes,
     broadcast,
     load,
-    load_nibbles,
+    load_bits,
     prefetch,
     store,
     total,
@@ -84,7 +84,7 @@ def _levels(codes: U8, start: int, at: int, half: int, bits: int) -> Lanes:
     """Low nibbles hold the first half of the levels, and high ones the second."""
     if bits == 8:
         return load(codes, start + at) - 127.5
-    return load_nibbles(codes, start + at - half * (at >= half), 4 * (at >= half)) - 7.5
+    return load_bits(codes, start + at - half * (at >= half), 4 * (at >= half), 15) - 7.5
 
 
 @inner
