@@ -1,7 +1,7 @@
 """The type of a kernel's arrays, and what the compiler is told of the memory that kernels touch.
 
 Numba lets a negative index count from the end, and must assume that any write may change any field
-of a struct. Kernels need neither, and the two cost them about a tenth of their instructions.
+of a struct. Kernels need neither, and the two cost a search a few percent of its time.
 """
 
 import operator

@@ -20,8 +20,9 @@ from jlann.kernels.vectors.rows import SPARSE, padded, prefetch_row, touch_row
 
 _SPARE = 2 * LANES  # places past the room, for whole lanes to spill into
 _ROOM, _ROOM_FOR_EACH = 8192, 8  # candidates; a first round of cells seldom has more entries
-# A round's wait for memory costs as much as many fine codes, so it reads at least these.
-_FIRST_FINE, _LATER_FINE = 8, 64  # beyond 2k; and once there is a limit
+# A round's wait for memory costs as much as many rows, so it reads at least these.
+_FEWEST, _EXTRA = 8, 6  # originals; and beyond those that are missing
+_FIRST_FINE, _LATER_FINE = 8, 64  # fine codes beyond 2k; and once there is a limit
 _GATHERED, _GATHERED_FOR_EACH = 128, 8  # during a scan, before the limit is tightened again
 
 
@@ -152,13 +153,13 @@ def rerank(candidates: Candidates, margin: float, fully: bool) -> None:
     Midway, a candidate waits unless its estimate, about `margin` above its bound, beats the limit.
     """
     best, shortlist = candidates.best, candidates.shortlist
-    k, room, fewest = best.k, len(candidates.lows) - _SPARE, 4
+    k, room, fewest = best.k, len(candidates.lows) - _SPARE, _FEWEST
     while candidates.count:
         if 4 * shortlist.count > room:  # as with many copies of one vector
             promote(candidates)
         missing = k - best.found
         if missing or fully or 2 * candidates.count > room:
-            wanted = max(missing or candidates.count // 2, fewest)
+            wanted = max(missing + min(missing // 2, _EXTRA) or candidates.count // 2, fewest)
             if best.ranks_by == FINE:
                 wanted = max(wanted, 2 * k + _FIRST_FINE if missing else _LATER_FINE)
             if not _measure_lowest(candidates, wanted, best.limit):
