@@ -14,8 +14,8 @@ CODED_BITS = {"int8": 8, "int4": 4}  # of the compact stores
 SMALL = 2048  # an index of up to this many vectors is searched exactly
 MAX_CELLS = 2**20
 HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
-_FEWER_WITH_SUMMARIES = 0.6  # cells, since summaries tell their parts apart
 _CELL_SIZE = 60  # vectors, in a small index; see `choose_cells`
+_SUMMARISED_CELL_SIZE = 150  # in a large one
 _SPARSE_COMPONENTS = 1024
 _LARGEST_HAAR = 2**24  # matrix entries; a larger one takes minutes to draw
 
@@ -82,8 +82,10 @@ class Settings:
         # speed stays within a tenth of its best from half these counts to one and a half times.
         if kind in HAAR_KINDS or not self.store:
             return min(math.isqrt(count), count // _CELL_SIZE)
-        cells = min(count / _CELL_SIZE, 0.55 * count ** (2 / 3), 6 * math.sqrt(count))
-        return int(cells * (_FEWER_WITH_SUMMARIES if has_summaries else 1))
+        cells = min(count / _CELL_SIZE, 0.55 * count ** (2 / 3))
+        if has_summaries:  # which tell a cell's parts apart, so that fewer serve
+            cells = max(0.6 * cells, count / _SUMMARISED_CELL_SIZE)
+        return int(min(cells, 6 * math.sqrt(count)))  # or a large build would be slow
 
 
 def check_settings(**given: Any) -> Settings:
