@@ -1,6 +1,7 @@
 """Files saved by each released format open whole. The files are never made again.
 
-A new format adds a folder beside `format-1`, with the same cases saved by it.
+A new format adds a folder beside `format-1`, with the same cases saved by it. From format 2 on,
+"tuned" had 20 more vectors, which were removed and have left blanks.
 """
 
 import datetime as dt
@@ -72,6 +73,7 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
         assert index.info()["calibration"] == "queries"
         found, exact = (index.search(vectors[:200], **how) for how in ({}, {"delta": 0}))
         assert (found.distances <= exact.distances[:, -1:]).mean() >= 0.94
+        assert len(index._live.snapshot.parts.lists.summaries.codes)  # read, or made by that search
     if name == "fine":  # fine codes that were misread would lose a vector's own row
         assert index.search(vectors, 1, probes=2).ids[:, 0].tolist() == list(ids)
         assert index._live.snapshot.parts.model.has_fine_codes

@@ -274,8 +274,9 @@ def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:
             parts.model, parts.store, sample
         ):
             return _rebuilt(_writable(snapshot), threads)
-    if parts.is_outdated and wants_summaries(parts.settings, parts.model):
-        snapshot = _sorted(_writable(snapshot), threads)
-    after = building.calibrated(snapshot, threads)
+    lacks_summaries = parts.is_outdated and wants_summaries(parts.settings, parts.model)
+    after = building.calibrated(
+        _sorted(snapshot, threads) if lacks_summaries else snapshot, threads
+    )
     after.spoiled = snapshot.spoiled
     return after

@@ -19,12 +19,7 @@ from jlann.kernels.machine.lanes import (
     prefetch,
     store,
 )
-from jlann.kernels.machine.selection import (
-    count_within,
-    floats,
-    mask_within,
-    pick_smallest,
-)
+from jlann.kernels.machine.selection import count_within, floats, mask_within, pick_smallest
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best
 from jlann.kernels.search.choosing import Chooser, choose_blocks, new_chooser, open_cell
@@ -69,23 +64,15 @@ def new_routing(scanner: Scanner, cells: int, summaries: Blocks) -> Routing:
 @inner
 def start_routing(routing: Routing) -> None:
     """Estimate every cell's score. That of a measured cell will be made infinite."""
-    index, router, plan = (
-        routing.best.query.index,
-        routing.best.query.router,
-        routing.best.query.job.plan,
-    )
-    routing.measured = routing.nearest = routing.scanned = routing.work = 0
-    routing.best_score, routing.is_last_round, routing.needs_full_scan = (
-        np.inf,
-        False,
-        plan.scans_all,
-    )
-    router.is_precise, routing.chooser.count = plan.rounding == 1.0, 0
+    query = routing.best.query
+    index, router, plan = query.index, query.router, query.job.plan
+    routing.measured = routing.nearest = routing.scanned = routing.work = routing.chooser.count = 0
+    routing.best_score, routing.needs_full_scan = np.inf, plan.scans_all
+    router.is_precise = plan.rounding == 1.0
     # A summary says little of the few rows that a filter allows, and their own lists have none.
-    is_filtered = routing.best.query.only.given and not routing.best.query.only.is_rest
-    routing.by_blocks = (
-        plan.block_reach > 0.0 and len(index.lists.summaries.codes) > 0 and not is_filtered
-    )
+    is_filtered = query.only.given and not query.only.is_rest
+    has_summaries = len(index.lists.summaries.codes) > 0
+    routing.by_blocks = has_summaries and plan.block_reach > 0.0 and not is_filtered
     estimate_coarse(index.centroids, router, plan.routing_deviations)
     for at in range(0, len(router.estimates), LANES):
         store(router.estimates, at, load(router.estimates, at) + load(index.biases, at))
@@ -157,7 +144,8 @@ def _queue_cells(routing: Routing, cut: float) -> None:
         while mask:
             place = start + first_bit(mask)
             waiting[place], cell, mask = np.inf, routing.cells[place], mask & (mask - 1)
-            span, first = lists.spans[cell], lists.summarised[cell] & SIZE_MASK * routing.by_blocks
+            span = lists.spans[cell]
+            first = lists.summarised[cell] & SIZE_MASK if routing.by_blocks else 0
             routing.work += CELL_COST * (not routing.by_blocks) + (span & SIZE_MASK) - first
             if first < span & SIZE_MASK:
                 enqueue(routing.scanner, span >> 32, first, span & SIZE_MASK, router.coarse[cell])
@@ -193,9 +181,8 @@ def next_round(routing: Routing) -> bool:
         cut = _cut_off(routing, plan.block_reach, fewest, most)
     within = count_within(routing.scores, routing.measured, cut)
     is_further = cut > routing.cut if by_blocks and scanned else within > scanned
-    if not is_further or (
-        scanned and within > (plan.most_by_blocks if by_blocks else plan.most_probes)
-    ):
+    most_probes = plan.most_by_blocks if by_blocks else plan.most_probes
+    if not is_further or (scanned and within > most_probes):
         routing.needs_full_scan = is_further or not is_full or plan.scans_all
         if by_blocks and routing.needs_full_scan:
             _give_up_blocks(routing)

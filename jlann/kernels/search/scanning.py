@@ -82,7 +82,7 @@ def _test_prefixes(scanner: Scanner) -> None:
     open_queue(queue, blocks, prefix, True)
     for first in range(0, queue.count, STRETCH):
         for at in range(sum_stretch(queue, blocks, prefix, tables, first)):
-            place = np.uint64(first + at)
+            place = first + at
             start, distance = (starts[place] + lines) * LANES, coarse[place]
             # A scale is negative, so raising the product lowers the key.
             raised = base + deviations * np.sqrt(sampling + np.float32(_CODE_ERROR) * distance)
@@ -98,18 +98,8 @@ def _test_prefixes(scanner: Scanner) -> None:
 def _bound_stretch(scanner: Scanner, first: int, count: int) -> None:
     """Turn the sums of a stretch into lower bounds. Nothing here waits on a branch."""
     tables, query, queue = scanner.tables, scanner.candidates.best.query, scanner.queue
-    blocks, plan, lows, margins = (
-        query.index.lists.blocks,
-        query.job.plan,
-        queue.sums,
-        scanner.margins,
-    )
-    starts, coarse, roots, factors = (
-        queue.starts[first:],
-        queue.coarse[first:],
-        scanner.roots,
-        blocks.factors,
-    )
+    blocks, plan, roots = query.index.lists.blocks, query.job.plan, scanner.roots
+    starts, coarse, factors = queue.starts[first:], queue.coarse[first:], blocks.factors
     share, shrink = np.float32(2 * plan.error_share), np.float32(plan.shrink)
     rounding = np.float32(plan.rounding * tables.rounding)
     slack, square = np.float32(SLACK * (rounding > 0.0)), np.float32(query.router.rounded.square)
@@ -124,8 +114,8 @@ def _bound_stretch(scanner: Scanner, first: int, count: int) -> None:
             norm_terms = load(factors, start + NORM_TERM * LANES)
             margin = margin + (low + norm_terms) * (1.0 - shrink)
             low = (low + norm_terms) * shrink - norm_terms
-        store(lows, at * LANES, maximum(low, -LARGEST))
-        store(margins, at * LANES, margin)
+        store(queue.sums, at * LANES, maximum(low, -LARGEST))
+        store(scanner.margins, at * LANES, margin)
 
 
 @inline
@@ -135,13 +125,10 @@ def _take_in_bulk(scanner: Scanner, first: int, count: int) -> int:
     blocks, taken = candidates.best.query.index.lists.blocks, candidates.count
     count = min(count, max((candidates.trigger - taken - 1) >> 4, 0))
     for at in range(count):
-        start, mask = (
-            (queue.starts[first + at] + blocks.lines + ROW) * LANES,
-            queue.tags[first + at],
-        )
-        store(candidates.row_bits, taken, load(blocks.factors, start))
+        line, mask = queue.starts[first + at] + blocks.lines + ROW, queue.tags[first + at]
+        store(candidates.row_bits, taken, load(blocks.factors, line * LANES))
         store(candidates.lows, taken, load(queue.sums, at * LANES))
-        for lane in range(0 if mask & 1 else first_bit(mask)):
+        for lane in range(0 if mask & 1 else first_bit(mask)):  # a summary stands for these
             candidates.lows[taken + lane] = np.inf
         taken += count_bits(mask | (mask - 1))
     candidates.count = taken
@@ -154,26 +141,20 @@ def _take(scanner: Scanner, first: int, done: int, count: int) -> None:
     candidates, queue, best = scanner.candidates, scanner.queue, scanner.candidates.best
     if candidates.in_bulk:
         drop_ruled_out(candidates)
-    blocks, lows, starts, masks = (
-        best.query.index.lists.blocks,
-        queue.sums,
-        queue.starts[first:],
-        queue.tags[first:],
-    )
-    for group in range(done, count, 4):
+    blocks, lows = best.query.index.lists.blocks, queue.sums
+    starts, masks = queue.starts[first:], queue.tags[first:]
+    for group in range(done, count, 4):  # as many as one mask holds
         mask = 0
         for at in range(group, min(group + 4, count)):
-            mask |= (not_above(load(lows, at * LANES), best.limit) & masks[at]) << (
-                at - group
-            ) * LANES
+            passed = not_above(load(lows, at * LANES), best.limit) & masks[at]
+            mask |= passed << (at - group) * LANES
         while mask:
             place = group * LANES + first_bit(mask)
             mask &= mask - 1
             row = blocks.rows[(starts[place >> 4] + blocks.lines + ROW) * LANES + (place & 15)]
             candidates.lows[candidates.count], candidates.rows[candidates.count] = lows[place], row
-            candidates.count += is_visible(best.query, row) & (
-                lows[place] <= np.float32(best.limit)
-            )
+            still_passes = lows[place] <= np.float32(best.limit)
+            candidates.count += still_passes & is_visible(best.query, row)
             if candidates.count >= candidates.trigger:
                 rerank(candidates, scanner.margins[place], False)
 
