@@ -46,9 +46,14 @@ def reach(effort: float, k: int) -> float:
 
 
 def cosine(effort: float, k: int, count: int, dim: int) -> float:
-    """The cosine with a query that so few residuals reach by chance that they may be missed."""
+    """The cosine with a query that so few residuals reach by chance that they may be missed.
+
+    It is of a residual of the usual length. In few dimensions it can pass 1, since the rim of a
+    cell lies well beyond that.
+    """
     surprise = max(math.log(_CHANCE_SHARE * count / k) + effort, 0)
-    return math.sqrt(-math.expm1(-2 * surprise / dim))
+    rim = 1 + 2 / dim  # a ball's squared radius, over the mean square of its points
+    return math.sqrt(-math.expm1(-2 * surprise / dim) * rim)
 
 
 def deviations(effort: float) -> float:

@@ -29,9 +29,11 @@ def summarised(settings: Settings, model: Model, inverted: Lists, threads: int) 
     sizes, width = lists.list_sizes(inverted), model.space.width
     pool = aligned(lists.summary_bytes(inverted.blocks.lines, sizes))
     inverted = lists.with_summaries(inverted, sizes, pool)
+    # Under ip a query is scaled to length 1, and need not lie among the vectors.
+    coarse = 2 * model.residual + (settings.metric == "ip")
 
     def new_worker() -> Worker:
-        sorter = new_sorter(width, int(sizes.max()))
+        sorter = new_sorter(width, int(sizes.max()), coarse)
         return partial(summarise_lists, sorter, model.centroids, inverted)
 
     size = max(1, _SLICE_VALUES * len(sizes) // (width * int(sizes.sum()) + 1))

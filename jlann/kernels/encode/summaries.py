@@ -33,12 +33,14 @@ from jlann.kernels.vectors.rows import padded
 _LONGEST_RUN = 1024  # entries that are sorted together, at a cost that grows as its square
 _ROUNDS = 4  # twice as many find hardly better blocks
 _UNEVENNESS = 0.5  # standard deviations; above a quarter, they outweigh one stray member in 16
+_DEVIATIONS = 2.5  # of its error, that the score of a block with little spread allows for
 _GRADES = 64  # of likeness, from 0 to 1, by which entries take turns to choose a block
 
 
 class Sorter(Struct):
     """One thread's room for sorting a *run* of a list's entries."""
 
+    coarse: float  # a generous guess at a query's squared distance from a cell that it opens
     count: int
     codes: U8  # each entry's, in one piece
     factors: F32  # each entry's offset, scale, error and row
@@ -57,9 +59,10 @@ class Sorter(Struct):
     queue: Queue
 
 
-def new_sorter(width: int, longest: int) -> Sorter:
+def new_sorter(width: int, longest: int, coarse: float) -> Sorter:
     count, size = padded(min(max(longest, 1), _LONGEST_RUN)), width // 8
     return Sorter(
+        coarse=coarse,
         codes=np.zeros(count * size + LANES, np.uint8),
         factors=floats(count * (ROW + 1)),
         order=np.zeros(count, np.int32),
@@ -212,33 +215,29 @@ def _summarise(sorter: Sorter, members: I32, summaries: Blocks, place: int) -> N
     """A block's score is its mean key, less most of its members' spread about their mean.
 
     It is lower if they are uneven, so that one stray or very long vector hides none of the others.
+    If they are few or all alike, it stands for a key, and allows for the error of that.
     """
-    mean, centroid, width, count = (
-        sorter.direction,
-        sorter.centroid,
-        len(sorter.direction),
-        len(members),
-    )
+    mean, centroid, count = sorter.direction, sorter.centroid, len(members)
+    width = len(mean)
     square = _add_up(sorter, members, True)
-    offsets = residuals = errors = terms = squared_terms = 0.0
+    offsets = residuals = errors = all_errors = terms = squared_terms = 0.0
     for entry in members:
         factors, term = sorter.factors[entry * (ROW + 1) :], np.float64(sorter.own_terms[entry])
         coded = width * (0.5 * np.float64(factors[SCALE])) ** 2
-        error = min(np.float64(factors[ERROR]) ** 2, coded)
-        offsets, residuals, errors = (
-            offsets + factors[OFFSET],
-            residuals + coded - error,
-            errors + error,
-        )
+        whole = np.float64(factors[ERROR]) ** 2  # a very long row's has more than its code's in it
+        offsets, residuals = offsets + factors[OFFSET], residuals + max(coded - whole, 0.0)
+        errors, all_errors = errors + min(whole, coded), all_errors + whole
         terms, squared_terms = terms + term, squared_terms + term * term
     spread = residuals / count - max(square - errors / count**2, 0.0)
     unevenness = math.sqrt(max(squared_terms / count - (terms / count) ** 2, 0.0))
     along = broadcast(0.0)
     for at in range(0, width, LANES):
         along = along + load(mean, at) * load(centroid, at)
-    offset, scale, _ = encode(mean, centroid, 1, width, sorter.levels, sorter.code)
-    offset += offsets / count - square - 2.0 * total(along) - (1.0 - LOOSENESS) * spread
-    offset -= _UNEVENNESS * unevenness
+    offset, scale, error = encode(mean, centroid, 1, width, sorter.levels, sorter.code)
+    offset += offsets / count - square - 2.0 * total(along) - _UNEVENNESS * unevenness
+    # The codes of near-copies all err alike, and by about as much as their summary does.
+    noise = 2.0 * math.sqrt((2.0 * error**2 + all_errors / count**2) * sorter.coarse / width)
+    offset -= max((1.0 - LOOSENESS) * spread, _DEVIATIONS * noise)
     for byte in range(len(sorter.code)):
         summaries.codes[code_at(summaries, place, byte)] = sorter.code[byte]
     at = factor_at(summaries, place >> 4, OFFSET) + (place & 15)

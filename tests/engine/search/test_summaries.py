@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import jlann
-from jlann.engine.search.plan import plan_at
+from jlann.engine.search.plan import make_plan, plan_at
+from jlann.engine.search.request import Request
 from jlann.engine.search.running import run_plan
 from jlann.engine.state import lists
 from jlann.engine.write.encoding import encode, entries_for
 from jlann.engine.write.sorting import summarised
-from tests.brute_force import METRICS, built, distances, recall, shrunk
+from tests.brute_force import METRICS, blobs, built, distances, recall, shrunk
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +88,25 @@ def test_a_stray_row_hides_none_of_its_block(rows, length):
     ordinary = np.delete(np.arange(4000), np.s_[::200])
     found = built(vectors, cells=8).search(vectors[ordinary], 1).ids[:, 0]
     assert (found == ordinary).mean() > 0.995
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_long_row_that_has_a_block_to_itself_is_found(seed):
+    """Its summary then errs by as much as its key, and in the same way for like queries."""
+    queries, vectors = np.split(blobs(3100, 64, seed) - 0.5, [100])
+    vectors[:30] *= 1e4
+    found = built(vectors, "ip", seed=seed).search(queries, 3).ids
+    assert recall(distances("ip", queries, vectors), found) >= 0.98
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_points_in_few_dimensions_are_not_left_to_a_full_scan(dim):
+    """Many of their neighbours lie on the rim of a cell whose centroid is far behind."""
+    queries, vectors = np.split(np.random.default_rng(0).random((40_200, dim)), [200])
+    index = built(vectors)
+    parts = parts_of(index)
+    assert not make_plan(parts.model, parts.calibration, Request(10), False).scans_all
+    assert recall(distances("l2", queries, vectors), index.search(queries, 10).ids) >= 0.95
 
 
 def test_a_dense_core_among_loose_rows_is_found():
