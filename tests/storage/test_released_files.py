@@ -1,7 +1,7 @@
 """Files saved by each released format open whole. The files are never made again.
 
 A new format adds a folder beside `format-1`, with the same cases saved by it. From format 2 on,
-"tuned" had 20 more vectors, which were removed and have left blanks.
+"fine" had two more vectors, which were removed and have left blanks.
 """
 
 import datetime as dt
@@ -77,6 +77,8 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
     if name == "fine":  # fine codes that were misread would lose a vector's own row
         assert index.search(vectors, 1, probes=2).ids[:, 0].tolist() == list(ids)
         assert index._live.snapshot.parts.model.has_fine_codes
+        has_summaries = len(index._live.snapshot.parts.lists.summaries.codes) > 0
+        assert has_summaries == (folder.name != "format-1")
     new_id = "new" if name == "textbook" else 10**6
     index.add(vectors[5:6], [new_id])
     index.remove(ids[5])
