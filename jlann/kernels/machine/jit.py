@@ -1,11 +1,12 @@
 """The one place that sets how kernels are compiled and cached."""
 
+import gc
 import hashlib
 import importlib
 import logging
 import pkgutil
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 from weakref import WeakKeyDictionary, WeakSet
@@ -40,6 +41,29 @@ def _fingerprint() -> str:
 
 # Part of each cache file's name. Numba alone would miss an edit to a callee in another file.
 _FINGERPRINT = _fingerprint()
+
+
+class _LeanCompiler(compiler.CompilerBase):
+    """Numba's own pipeline, less the slow passes for closures and whole-array arithmetic."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        unused = ("inline_closure_likes", "nopython_rewrites")
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in unused]
+        pipeline.finalize()
+        return [pipeline]
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes millions of objects that stay in use, and searching them for garbage is slow."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _CompileNotice(event.Listener):
@@ -88,7 +112,8 @@ class Kernel:
             return self._folder
         signature = tuple(numba_type(hint) for hint in self._hints)
         options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        with event.install_listener("numba:compile", _CompileNotice()):
+        options["pipeline_class"] = _LeanCompiler
+        with event.install_listener("numba:compile", _CompileNotice()), _collector_paused():
             # A damaged cache is emptied and tried again. With no writable one, compile in memory.
             for is_retry in (False, True):
                 with suppress(Exception):
@@ -137,8 +162,12 @@ def _link(function: Function, is_inlined: bool) -> Function:
             flags.no_compile = True
             contexts = cpu_target.typing_context, cpu_target.target_context
             kinds = signature.args, signature.return_type
-            compiled = compiler.compile_extra(*contexts, function, *kinds, flags, {}, library)
+            compiled = compiler.compile_extra(
+                *contexts, function, *kinds, flags, {}, library, _LeanCompiler
+            )
             in_library[library] = compiled.fndesc
+            if is_inlined:  # so that LLVM drops its own copy, and does not optimise that too
+                library.get_function(compiled.fndesc.llvm_func_name).linkage = "linkonce_odr"
         return context.call_internal(builder, in_library[library], signature, values)
 
     define(function, type_call, lower)
