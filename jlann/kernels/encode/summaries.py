@@ -25,7 +25,16 @@ from jlann.kernels.codes.rabitq import (
 )
 from jlann.kernels.encode.lists import SIZE_MASK, Lists, code_at
 from jlann.kernels.machine.jit import Kernel, inline, inner
-from jlann.kernels.machine.lanes import LANES, broadcast, load, load_bits, maximum, store, total
+from jlann.kernels.machine.lanes import (
+    LANES,
+    broadcast,
+    count_bits,
+    load,
+    load_bits,
+    maximum,
+    store,
+    total,
+)
 from jlann.kernels.machine.selection import floats
 from jlann.kernels.machine.structs import F32, I32, U8, Struct
 from jlann.kernels.vectors.rows import padded
@@ -34,6 +43,7 @@ _LONGEST_RUN = 1024  # entries that are sorted together, at a cost that grows as
 _ROUNDS = 4  # twice as many find hardly better blocks
 _UNEVENNESS = 0.5  # standard deviations; above a quarter, they outweigh one stray member in 16
 _DEVIATIONS = 2.5  # of its error, that the score of a block with little spread allows for
+_COPY_BITS, _COPY_SCALE = 0.125, 0.25  # the shares by which near-copies' codes and lengths differ
 _GRADES = 64  # of likeness, from 0 to 1, by which entries take turns to choose a block
 
 
@@ -43,6 +53,7 @@ class Sorter(Struct):
     coarse: float  # a generous guess at a query's squared distance from a cell that it opens
     count: int
     codes: U8  # each entry's, in one piece
+    words: I32  # the same memory
     factors: F32  # each entry's offset, scale, error and row
     order: I32  # the entries, block by block
     likeness: F32  # for each block, its cosine with each entry
@@ -61,9 +72,11 @@ class Sorter(Struct):
 
 def new_sorter(width: int, longest: int, coarse: float) -> Sorter:
     count, size = padded(min(max(longest, 1), _LONGEST_RUN)), width // 8
+    codes = np.zeros(count * size + LANES, np.uint8)
     return Sorter(
         coarse=coarse,
-        codes=np.zeros(count * size + LANES, np.uint8),
+        codes=codes,
+        words=codes.view(np.int32),
         factors=floats(count * (ROW + 1)),
         order=np.zeros(count, np.int32),
         likeness=floats(count * count // LANES),
@@ -210,6 +223,32 @@ def _note_own_terms(sorter: Sorter, blocks: Blocks) -> None:
             store(sorter.own_terms, (first + at) * LANES, keys + load(blocks.factors, start))
 
 
+@inline
+def _are_near_copies(sorter: Sorter, entry: int, other: int) -> bool:
+    size, words, apart = len(sorter.code) // 4, sorter.words, 0
+    for at in range(size):
+        apart += count_bits((words[entry * size + at] ^ words[other * size + at]) & (2**32 - 1))
+    scale = sorter.factors[entry * (ROW + 1) + SCALE]
+    change = sorter.factors[other * (ROW + 1) + SCALE] - scale
+    return apart <= _COPY_BITS * len(sorter.direction) and abs(change) <= _COPY_SCALE * abs(scale)
+
+
+@inline
+def _without_copies(sorter: Sorter, members: I32) -> int:
+    """Move one of each group of near-copies to the front, and return how many those are.
+
+    Counted many times, a vector would draw the summary to itself, and hide the other members.
+    """
+    count = 0
+    for entry in members:
+        is_copy = False
+        for earlier in members[:count]:
+            is_copy |= _are_near_copies(sorter, entry, earlier)
+        members[count] = entry
+        count += not is_copy
+    return count
+
+
 @inner
 def _summarise(sorter: Sorter, members: I32, summaries: Blocks, place: int) -> None:
     """A block's score is its mean key, less most of its members' spread about their mean.
@@ -264,6 +303,7 @@ def summarise_lists(
             _sort_run(sorter, lists.blocks, (span >> 32) + done // LANES, count)
             for block in range(sorter.queue.count):
                 members = sorter.order[block * LANES :][: _size_of(sorter, block)]
-                _summarise(sorter, members, lists.summaries, place)
+                distinct = members[: _without_copies(sorter, members)]
+                _summarise(sorter, distinct, lists.summaries, place)
                 place += 1
             done += count

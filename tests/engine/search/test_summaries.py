@@ -109,6 +109,18 @@ def test_points_in_few_dimensions_are_not_left_to_a_full_scan(dim):
     assert recall(distances("l2", queries, vectors), index.search(queries, 10).ids) >= 0.95
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_near_copies_do_not_hide_the_row_that_fills_their_block(seed):
+    """Groups of 15 leave one place in each block, and only a low effort shows the difference."""
+    random = np.random.default_rng(seed)
+    items, singles = random.normal(size=(2, 600, 128))
+    copies = np.repeat(items, 15, axis=0) + random.normal(0, 0.01, (9000, 128))
+    snapshot = built(np.vstack([singles, copies]), cells=32, seed=seed)._live.snapshot
+    queries = (singles + random.normal(0, 0.3, singles.shape)).astype(np.float32)
+    found = run_plan(snapshot, plan_at(snapshot.parts.model, 1.0, 1), queries, 1, 1)[0]
+    assert (found[:, 0] == np.arange(600)).mean() > 0.97
+
+
 def test_a_dense_core_among_loose_rows_is_found():
     """Blocks are sorted by direction, so the core's rows are spread over all of them."""
     random = np.random.default_rng(0)
