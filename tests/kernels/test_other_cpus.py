@@ -44,6 +44,13 @@ def test_twins_agree_on_older_processors(name, features, instructions):
     assert "passed" in run_python("-c", script, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
 
 
+@pytest.mark.skipif("+avx2" not in TARGET[2].split(","), reason="needs AVX2")
+@pytest.mark.parametrize("instructions", ["avx512bw", "avx512vnni"])
+def test_twins_agree_with_emulated_avx512(instructions, tmp_path):
+    arguments = "tests/kernels/emulated_avx512.py", instructions, "tests/kernels/test_twins.py"
+    assert "passed" in run_python(*arguments, NUMBA_CACHE_DIR=str(tmp_path))
+
+
 @pytest.mark.parametrize("options", [{}, {"n_components": 20}])
 def test_the_whole_search_agrees_with_plain_python(images, tmp_path, options):
     index = jlann.Index(cells=20, **options)
