@@ -26,6 +26,9 @@ _STANDARD_ERRORS = 1.5  # added to the misses of the caller's queries
 # How many times more than stand-ins real queries are allowed to miss. The first two are the least
 # at which groups of near-copies get their recall; under ip, `headwords` needs the third.
 _MARGIN, _HIDDEN_MARGIN, _IP_MARGIN = 2.2, 1.2, 3.5
+# Under ip, a few long vectors may answer most queries, which then miss together. So a filter that
+# brings others to the top gets a recall that scatters like that of a sample of about this size.
+_IP_SAMPLE = 125
 _TIE = 1e-6  # distances that differ by a smaller share are the same to float32
 _COSTED_MISS = 0.03  # between those that people most ask for
 _COSTED = 128  # queries
@@ -39,6 +42,7 @@ class Trial(NamedTuple):
     hidden: np.ndarray | None
     distances: np.ndarray
     margin: float = 1.0
+    sample: float = math.inf  # allow for the scatter of a sample of this size
     by_blocks: bool = True  # or else by whole cells, as a filtered search goes
 
 
@@ -66,10 +70,12 @@ def trials_of_stand_ins(snapshot: Snapshot, rows: np.ndarray, threads: int) -> l
     queries, k = snapshot.parts.store.take(rows), DEPTHS[1]
     nearest, distances = _truth(snapshot, queries, _HIDDEN + k, threads)
     others = np.argsort(nearest == rows[:, None], axis=1, kind="stable")[:, :k]
-    margin = _IP_MARGIN if snapshot.parts.settings.metric == "ip" else _MARGIN
+    is_ip = snapshot.parts.settings.metric == "ip"
+    margin, sample = (_IP_MARGIN, _IP_SAMPLE) if is_ip else (_MARGIN, math.inf)
+    hidden = np.maximum(nearest[:, :_HIDDEN], 0)
     return [
         Trial(queries, rows[:, None], np.take_along_axis(distances, others, axis=1), margin),
-        Trial(queries, np.maximum(nearest[:, :_HIDDEN], 0), distances[:, _HIDDEN:], _HIDDEN_MARGIN),
+        Trial(queries, hidden, distances[:, _HIDDEN:], _HIDDEN_MARGIN, sample),
     ]
 
 
@@ -100,12 +106,16 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
     return misses
 
 
+def _with_margin(trial: Trial, misses: np.ndarray) -> np.ndarray:
+    return trial.margin * misses + _STANDARD_ERRORS * np.sqrt(misses / trial.sample)
+
+
 def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
     are_real = trials[0].hidden is None
     if len(snapshot.parts.lists.summaries.codes):
         trials = trials + [trial._replace(by_blocks=False) for trial in trials]
     rows = [
-        np.max([trial.margin * _misses(snapshot, trial, k, threads) for trial in trials], axis=0)
+        np.max([_with_margin(each, _misses(snapshot, each, k, threads)) for each in trials], axis=0)
         for k in (DEPTHS if are_real else DEPTHS[:2])
     ]
     if not are_real:  # one neighbour each is a small sample, and a hundred would take long
