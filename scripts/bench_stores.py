@@ -93,7 +93,7 @@ def draw(all_results: dict[str, list[Result]], path: Path) -> None:
                 else {"color": "#8c8c8c", "label": "FAISS"}
             )
             panel.plot(result.bytes, result.recall, "o" if is_ours else "s", **style)
-            side = (4, 4) if is_ours else (-4, 4) if "RaBitQ" in short else (4, -3)
+            side = (4, 4) if is_ours else (-4, 4) if "RaBitQ" in short else (4, -9)
             look = {"size": 7, "ha": "left" if side[0] > 0 else "right"}
             panel.annotate(
                 short, (result.bytes, result.recall), side, textcoords="offset points", **look
