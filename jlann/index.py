@@ -1,5 +1,6 @@
 """`Index` and `load`: the signatures and docstrings. The work is done in the engine."""
 
+import copy
 import io
 import os
 from typing import Any, BinaryIO
@@ -77,6 +78,18 @@ class Index:
         return self._live.snapshot.parts.model.projection if self._live.snapshot else None
 
     @property
+    def attributes(self) -> dict[str, Any]:
+        """A copy of your own notes about the index: up to 64 kB of JSON, saved with it.
+
+        Set them by assigning a whole dict, as in `index.attributes |= {"model": name}`.
+        """
+        return copy.deepcopy(self._live.notes.get("attributes", {}))
+
+    @attributes.setter
+    def attributes(self, attributes: dict[str, Any]) -> None:
+        self._live.set_attributes(attributes)
+
+    @property
     def _notes(self) -> dict[str, Any]:
         return self._live.notes
 
@@ -98,8 +111,9 @@ class Index:
                 `model` and `ids`.
             instructions: the vector instructions that the scan uses on this CPU.
             format_version: of the files that `save` writes.
+            attributes: your own.
         """
-        return describe(self._live.settings, self._live.snapshot)
+        return describe(self._live.settings, self._live.snapshot) | {"attributes": self.attributes}
 
     def __repr__(self) -> str:
         return f"<jlann.Index metric={self.metric!r} dim={self.dim} len={len(self)}>"

@@ -18,6 +18,10 @@ def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, s
                 (f"fields.{field}", " or ".join(held) or "none") for field, held in value.items()
             ]
             yield from rows or [(name, "none")]
+        elif name == "attributes":
+            for label, item in value.items():
+                text = item if isinstance(item, str) else json.dumps(item, ensure_ascii=False)
+                yield f"attributes.{label}", text
         elif isinstance(value, dict):
             yield from _flattened(value, f"{name}.")
         elif isinstance(value, bool):

@@ -17,6 +17,7 @@ from jlann.engine.search.conditions import check_condition
 from jlann.engine.search.listing import rows_where
 from jlann.engine.search.request import Request, check_delta
 from jlann.engine.search.running import refuse_without_originals
+from jlann.engine.state.attributes import check_attributes
 from jlann.engine.state.id_map import as_ids, is_one_id
 from jlann.engine.state.settings import CODED_BITS, Settings
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
@@ -142,6 +143,11 @@ class LiveIndex:
                     raise ValueError(f"the id {id!r} is given twice")
             if self.snapshot and fields:
                 self.snapshot = updates.updated(self.snapshot, rows, fields)
+
+    def set_attributes(self, attributes: Any) -> None:
+        checked = check_attributes(attributes)
+        with self.writing:
+            self.notes = self.notes | {"attributes": checked}
 
     def calibrate(self, queries: Any) -> None:
         self.need_originals("calibrate")
