@@ -1,14 +1,33 @@
 """Writes a file whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from jlann.storage.sharing import once_free
+
+UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENOTTY)
+
+
+def sync(handle: int) -> None:
+    """Return once what was written to an open file would survive a loss of power."""
+    if sys.platform != "win32":
+        import fcntl
+
+        if hasattr(fcntl, "F_FULLFSYNC"):  # macOS, whose fsync stops at the drive's cache
+            try:
+                fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+                return
+            except OSError as error:
+                if error.errno not in UNSUPPORTED:
+                    raise
+    os.fsync(handle)
 
 
 @contextmanager
@@ -24,7 +43,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
                 shutil.copymode(target, partial)
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
         once_free(lambda: os.replace(partial, target))
     except BaseException as error:
         with suppress(OSError):
@@ -35,6 +54,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     with suppress(OSError):  # not every system can sync a folder
         folder = os.open(target.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            sync(folder)
         finally:
             os.close(folder)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jlann.errors import FormatError
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b'{"__metadata__":{"format":"jlann",'
 _CHECKSUMS = "checksums"
 _DTYPES = {"U8": "u1", "I8": "i1", "I32": "<i4", "U32": "<u4", "I64": "<i8"}

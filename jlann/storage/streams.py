@@ -32,6 +32,8 @@ def writing(target: Any) -> Iterator[BinaryIO]:
             buffered.detach()
     else:
         yield target
+        if hasattr(target, "flush"):
+            target.flush()
 
 
 @contextmanager
