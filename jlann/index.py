@@ -3,6 +3,7 @@
 import copy
 import io
 import os
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -16,7 +17,9 @@ from jlann.engine.search import answering, listing
 from jlann.engine.search.answering import Neighbors
 from jlann.engine.search.id_sets import IdSet
 from jlann.engine.search.request import check_delta, check_request
+from jlann.engine.search.text import search_text
 from jlann.engine.state.settings import check_settings
+from jlann.engine.state.tokens import check_language
 from jlann.info import describe
 from jlann.projection import Projection
 from jlann.storage.arrays import read_index, write_index
@@ -40,6 +43,9 @@ class Index:
         store: how originals are kept for re-ranking: "float32", "float16", "int8", "int4", or None
             for not at all.
         seed: the same seed and calls give the same results, whatever the thread count.
+        text: a metadata field, or several, whose words are indexed for `search_text`.
+        language: a Snowball language, such as "english", in which words match by their stems.
+            It needs the `stemming` extra.
 
     Any number of threads may search while others write. Each search sees one whole state.
     """
@@ -55,11 +61,16 @@ class Index:
         cells: int | str = "auto",
         store: str | None = "float32",
         seed: int = 0,
+        text: str | Iterable[str] | None = None,
+        language: str | None = None,
     ) -> None:
         sizes = {"eps": eps, "n_components": n_components, "bits": bits, "cells": cells}
+        words = {"text": text, "language": language}
         settings = check_settings(
-            metric=metric, projection=projection, store=store, seed=seed, **sizes
+            metric=metric, projection=projection, store=store, seed=seed, **sizes, **words
         )
+        if language is not None:
+            check_language(language)
         self._live = LiveIndex(settings)
 
     @property
@@ -98,7 +109,7 @@ class Index:
 
         Keys:
             count, dim, sparse, id_type: of the stored vectors; ids are "int" or "str".
-            metric, eps, store, seed: as given.
+            metric, eps, store, seed, text, language: as given.
             n_components, projection, bits, cells: what those settings came to.
             cells_per_vector: 1, or 2 if each vector is also kept in a second cell.
             calibration: what the recall target was measured on: "stored vectors", "queries", or
@@ -107,8 +118,8 @@ class Index:
             store_recall: the recall@10 that an "int8" or "int4" store's rounding leaves, as
                 measured on the first add of more than 2,048 vectors; else None.
             fields: for each metadata field, the sorts of value that it holds.
-            bytes: in use. `total` is `originals`, `metadata` and `index`, which is `codes`,
-                `model` and `ids`.
+            bytes: in use. `total` is `originals`, `metadata`, `words` and `index`, which is
+                `codes`, `model` and `ids`.
             instructions: the vector instructions that the scan uses on this CPU.
             format_version: of the files that `save` writes.
             attributes: your own.
@@ -179,6 +190,10 @@ class Index:
         """The stored ids, oldest first; with `where`, those whose metadata meets that condition."""
         return listing.stored_ids(self._live.snapshot, where)
 
+    def index_text(self, fields: str | Iterable[str]) -> None:
+        """Index the words of these metadata fields from now on, in place of any others."""
+        self._live.index_text(fields)
+
     def calibrate(self, queries: Any) -> None:
         """Fit the recall target to a sample of real queries, of which up to 1,000 are kept.
 
@@ -217,6 +232,23 @@ class Index:
         """
         request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
         return answering.search(self._live.ready_for(request), queries, request)
+
+    def search_text(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        only: Any = None,
+        exclude: Any = None,
+        where: Any = None,
+        threads: int | None = None,
+    ) -> Neighbors:
+        """The exact k best items by BM25, for one string or each of several.
+
+        A distance is minus the score. An item that shares no word with the query is no hit.
+        """
+        request = check_request(k, None, None, None, True, only, exclude, where, threads)
+        return search_text(self._live.settings, self._live.snapshot, queries, request)
 
     def evaluate(
         self,

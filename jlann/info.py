@@ -26,18 +26,21 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
             metadata += 9 * min(rows, len(column.kinds)) + column.texts.size
         if parts.settings.store:
             originals = sum(array.nbytes for array in parts.store.arrays(rows).values())
+    words = sum(segment.bytes for segment in (snapshot and snapshot.words) or ())
     index = codes + model + ids
     sizes = {"codes": codes, "model": model, "ids": ids, "index": index}
     return sizes | {
         "originals": originals,
         "metadata": metadata,
-        "total": index + originals + metadata,
+        "words": words,
+        "total": index + originals + metadata + words,
     }
 
 
 def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
     facts = {"count": 0, "dim": None, **asdict(settings), "id_type": None, "sparse": None}
     facts |= {"cells_per_vector": None, "calibration": None, "delta_proved": None}
+    facts["text"] = list(settings.text)
     facts["store_recall"] = getattr(snapshot.parts.store, "recall", None) if snapshot else None
     if snapshot:
         parts, model = snapshot.parts, snapshot.parts.model

@@ -18,6 +18,8 @@ def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, s
                 (f"fields.{field}", " or ".join(held) or "none") for field, held in value.items()
             ]
             yield from rows or [(name, "none")]
+        elif name == "text":
+            yield name, ", ".join(value) or "none"
         elif name == "attributes":
             for label, item in value.items():
                 text = item if isinstance(item, str) else json.dumps(item, ensure_ascii=False)

@@ -5,6 +5,7 @@ import os
 import threading
 import warnings
 import weakref
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ from jlann.engine.search.request import Request, check_delta
 from jlann.engine.search.running import refuse_without_originals
 from jlann.engine.state.attributes import check_attributes
 from jlann.engine.state.id_map import as_ids, is_one_id
-from jlann.engine.state.settings import CODED_BITS, Settings
+from jlann.engine.state.settings import CODED_BITS, Settings, check_text_fields
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
+from jlann.engine.state.words import with_text_fields
 from jlann.engine.write import updates
 from jlann.engine.write.records import check_metadata
 from jlann.threads import thread_count
@@ -148,6 +150,13 @@ class LiveIndex:
         checked = check_attributes(attributes)
         with self.writing:
             self.notes = self.notes | {"attributes": checked}
+
+    def index_text(self, fields: Any) -> None:
+        with self.writing:
+            settings = replace(self.settings, text=check_text_fields(fields))
+            if settings != self.settings:
+                snapshot = self.snapshot and with_text_fields(self.snapshot, settings)
+                self.snapshot, self.settings = snapshot, settings
 
     def calibrate(self, queries: Any) -> None:
         self.need_originals("calibrate")

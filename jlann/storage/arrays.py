@@ -33,6 +33,7 @@ from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS, Projection
 from jlann.storage.container import Contents, Selection, damaged, read_arrays, write_arrays
 from jlann.storage.metadata import metadata_arrays, read_metadata
+from jlann.storage.words import read_words, word_arrays
 
 _UPKEEP_KEYS = ("crowding", "drift", "long_lift", "upset", "added", "changed")  # in the file
 
@@ -88,7 +89,7 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.ids.names:
         arrays["keys"] = np.arange(len(labels), dtype=np.int64)
         arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(labels)
-    arrays |= metadata_arrays(snapshot.table, present)
+    arrays |= metadata_arrays(snapshot.table, present) | word_arrays(snapshot)
     if parts.model.row_code_words:
         arrays[_row_codes_name(parts.model)] = Selection(parts.row_codes, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
@@ -301,7 +302,10 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     parts = Parts(settings, model, inverted, store, row_codes, ids, *extras)
     upkeep = Upkeep(*(_check_size(key, read.state["wear"][key]) for key in _UPKEEP_KEYS))
     table = read_metadata(read.array, count) if "metadata.fields" in read.arrays else Table()
-    return Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), upkeep, table)
+    snapshot = Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), upkeep, table)
+    if settings.text:
+        snapshot.words = read_words(read.array, count, is_mapped=contents.verify is not None)
+    return snapshot
 
 
 def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -1,10 +1,12 @@
 """The options of an index, and what "auto" comes to for a given size of data."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from jlann import checks
+from jlann.engine.state.values import MAX_NAME_LENGTH
 from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS
 
@@ -16,6 +18,7 @@ MAX_CELLS = 2**20
 HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
 _CELL_SIZE = 60  # vectors, in a small index; see `choose_cells`
 _SUMMARISED_CELL_SIZE = 150  # in a large one
+_MOST_TEXT_FIELDS = 32
 _SPARSE_COMPONENTS = 1024
 _LARGEST_HAAR = 2**24  # matrix entries; a larger one takes minutes to draw
 
@@ -30,6 +33,8 @@ class Settings:
     cells: int | str
     store: str | None
     seed: int
+    text: tuple[str, ...] = ()  # the fields whose words are indexed
+    language: str | None = None
 
     @property
     def is_textbook(self) -> bool:
@@ -88,6 +93,20 @@ class Settings:
         return int(min(cells, 6 * math.sqrt(count)))  # or a large build would be slow
 
 
+def check_text_fields(fields: Any) -> tuple[str, ...]:
+    is_list = isinstance(fields, Iterable) and not isinstance(fields, str | bytes | Mapping)
+    names = list(fields) if is_list else [] if fields is None else [fields]
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"text must name a field, or list several; got {name!r:.60}")
+    if len(names) > _MOST_TEXT_FIELDS or any(len(name) > MAX_NAME_LENGTH for name in names):
+        raise ValueError(
+            f"text names the fields to index, not their texts: at most {_MOST_TEXT_FIELDS}, "
+            f"of up to {MAX_NAME_LENGTH:,} characters each"
+        )
+    return tuple(dict.fromkeys(map(str, names)))
+
+
 def check_settings(**given: Any) -> Settings:
     eps, size, cells = given["eps"], given["n_components"], given["cells"]
     if eps is not None and size is not None:
@@ -106,6 +125,8 @@ def check_settings(**given: Any) -> Settings:
             "eps needs the originals, to project them afresh as the index grows, but store=None "
             "keeps none; give n_components instead"
         )
+    if not isinstance(language := given.get("language"), str | None):
+        raise TypeError(f'language must be a name, such as "english"; got {language!r:.60}')
     return Settings(
         metric=checks.check_choice("metric", given["metric"], METRICS),
         eps=eps,
@@ -115,4 +136,6 @@ def check_settings(**given: Any) -> Settings:
         cells=cells,
         store=store,
         seed=checks.check_count("seed", given["seed"], 0),
+        text=check_text_fields(given.get("text")),
+        language=language,
     )

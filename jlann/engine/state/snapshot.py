@@ -16,6 +16,7 @@ from jlann.checks import Matrix
 from jlann.engine.state.id_map import Ids, as_ids, is_one_id
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import Model
+from jlann.engine.state.segments import Segment
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.stores import Store
 from jlann.kernels.encode.lists import Lists
@@ -93,7 +94,17 @@ class Upkeep(NamedTuple):
 
 
 class Snapshot:
-    __slots__ = ("count", "next_id", "parts", "removed", "rows", "spoiled", "table", "upkeep")
+    __slots__ = (
+        "count",
+        "next_id",
+        "parts",
+        "removed",
+        "rows",
+        "spoiled",
+        "table",
+        "upkeep",
+        "words",
+    )
 
     def __init__(
         self, parts: Parts, rows: int, removed: int, next_id: int, upkeep: Upkeep, table: Table
@@ -102,11 +113,14 @@ class Snapshot:
         self.next_id, self.upkeep, self.table = next_id, upkeep, table
         self.count = rows - removed
         self.spoiled = False  # a write has begun to use the spare room
+        self.words: tuple[Segment, ...] | None = None  # read them with `words.words_of`
 
     def but(self, parts: Parts, table: Table | None = None) -> "Snapshot":
-        return Snapshot(
+        other = Snapshot(
             parts, self.rows, self.removed, self.next_id, self.upkeep, table or self.table
         )
+        other.words = self.words
+        return other
 
     def ids_of(self, rows: np.ndarray) -> np.ndarray:
         labels, names = self.parts.ids.labels[rows], self.parts.ids.names

@@ -16,6 +16,7 @@ from jlann.engine.state.metadata import Table, Values
 from jlann.engine.state.settings import CODED_BITS, SMALL, Settings
 from jlann.engine.state.snapshot import Parts, Snapshot
 from jlann.engine.state.stores import CodedStore, Store, empty_store
+from jlann.engine.state.words import with_words
 from jlann.engine.write import building, rounding, upkeep
 from jlann.engine.write.encoding import encode, entries_for, new_encoder
 from jlann.engine.write.fitting import LONG, has_flat_axes
@@ -200,9 +201,10 @@ def added(
     if base is None or not rows:
         new_ids, earlier = Ids.of(labels.copy(), names), base.parts if base else None
         table = Table().written(fields, np.arange(count), 0)
-        return _first_build(
+        after = _first_build(
             settings, store, new_ids, table, count, displaced, next_id, earlier, threads
         )
+        return with_words(after, None)
 
     parts = base.parts
     base.spoiled = True
@@ -216,9 +218,10 @@ def added(
     )
     snapshot = Snapshot(parts, rows + count, removed, next_id, base.upkeep, table)
     if settings.store and upkeep.is_outgrown(snapshot, count):
-        return _rebuilt(snapshot, threads)
+        return with_words(_rebuilt(snapshot, threads), base, ids)
     if upkeep.needs_more_dimensions(parts, snapshot.count):
-        return _rebuilt(snapshot, threads, snapshot.count * (1 if 4 * count >= rows else 2))
+        planned = snapshot.count * (1 if 4 * count >= rows else 2)
+        return with_words(_rebuilt(snapshot, threads, planned), base, ids)
 
     entries = _encoded(parts, store.rows, first, count, threads)
     inverted, row_codes = lists.appended(parts.lists, entries, rows, count), parts.row_codes
@@ -229,7 +232,7 @@ def added(
     if inverted is not parts.lists or row_codes is not parts.row_codes:
         snapshot.parts = replace(parts, lists=inverted, row_codes=row_codes)
     snapshot.upkeep = upkeep.after_adding(base, entries, count, displaced)
-    return _kept_up(snapshot, count + len(displaced), threads)
+    return with_words(_kept_up(snapshot, count + len(displaced), threads), base, ids)
 
 
 def with_store_recall(
@@ -250,14 +253,16 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
     count = _mark_removed(base.parts.ids, rows, base.removed)
     changes = upkeep.after_removing(base, rows)
     after = Snapshot(base.parts, base.rows, count, base.next_id, changes, base.table)
-    return _kept_up(after, len(rows), threads)
+    return with_words(_kept_up(after, len(rows), threads), base, changed=rows)
 
 
 def updated(snapshot: Snapshot, rows: np.ndarray, fields: dict[str, Values]) -> Snapshot:
     """Set the metadata of distinct rows."""
     base = _writable(snapshot)
     base.spoiled = True
-    return base.but(base.parts, base.table.written(fields, rows, base.rows))
+    after = base.but(base.parts, base.table.written(fields, rows, base.rows))
+    is_reworded = any(name in fields for name in base.parts.settings.text)
+    return with_words(after, base, changed=rows) if is_reworded else after
 
 
 def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
