@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from jlann.engine.search.conditions import families_in
+from jlann.engine.search.listing import families_in
 from jlann.engine.state import lists
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot
@@ -22,8 +22,7 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
         model = sum(array.nbytes for array in model_arrays(parts).values())
         model += 40 * parts.model.centroids.count
         ids = parts.ids.size(rows)
-        for column in snapshot.table.columns.values():
-            metadata += 9 * min(rows, len(column.kinds)) + column.texts.size
+        metadata = snapshot.table.size
         if parts.settings.store:
             originals = sum(array.nbytes for array in parts.store.arrays(rows).values())
     words = sum(segment.bytes for segment in (snapshot and snapshot.words) or ())
@@ -59,7 +58,7 @@ def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
             "delta_proved": model.delta_proved and settings.store is not None,
         }
     return facts | {
-        "fields": families_in(snapshot.table) if snapshot else {},
+        "fields": families_in(snapshot) if snapshot else {},
         "bytes": _bytes(snapshot),
         "instructions": INSTRUCTIONS,
         "format_version": VERSION,

@@ -241,14 +241,12 @@ def add(
 
 def _meeting(index: "Index", where: Any, among: list[Any] | None) -> list[Any]:
     """The ids to remove. A misspelt field is refused, since 'knd!=hats' is true of every item."""
-    from jlann.engine.search.conditions import check_condition, check_fields
+    from jlann.engine.search.listing import check_removable
 
-    with warnings.catch_warnings(action="ignore"):
-        ids = index.ids(where).tolist()
-    for complaint in check_fields(check_condition(where), index.info()["fields"]):
-        if ids:
-            raise ValueError(f"nothing was removed, since {complaint}")
-        warnings.warn(complaint, stacklevel=1)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        ids = check_removable(index.ids(where)).tolist()
+    for each in said:  # only now, since a refusal says the same
+        warnings.warn(each.message, stacklevel=1)
     return ids if among is None else list(set(ids).intersection(among))
 
 
@@ -277,6 +275,8 @@ def remove(
         if where:
             if not missing_ok and (unknown := [id_ for id_ in doomed if id_ not in index]):
                 raise KeyError(unknown[0])
-            doomed = _meeting(index, condition(index, where), doomed if has_ids else None)
+            doomed = _meeting(
+                index, condition(index, where, to_remove=True), doomed if has_ids else None
+            )
         index.remove(doomed, missing_ok=missing_ok)
     note(f"Removed {_count(before - len(index))} from {index_path}, which now holds {len(index):,}")

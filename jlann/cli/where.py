@@ -1,26 +1,33 @@
 """Turns `--where` into a condition, with each typed value as the kind that its field holds."""
 
+import csv
 import datetime as dt
 import json
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-Fields = Mapping[str, list[str]]  # as in `Index.info`
+if TYPE_CHECKING:
+    from jlann.engine.search.conditions import Fields
 
-_COMPARISON = re.compile(r"([^<>=]*?)(<=|>=|!=|<>|==|=|<|>)(.*)", re.DOTALL)
+_COMPARISON = re.compile(r"([^<>=]*?)(<=|>=|!=|<>|==|[*^|]=|=|<|>)(.*)", re.DOTALL)
+_NUMERAL = re.compile(r"[-+]?[$€£¥]?[-+]?(\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?%?", re.IGNORECASE)
+_ON_TEXT = {"^=": "$prefix", "*=": "$substring"}
 _ORDERS = {"<": "$lt", "<=": "$lte", ">": "$gt", ">=": "$gte"}
+_ITEMS = ("number", "boolean")  # what a list may hold, beside text
 _EXAMPLES = """'price<50', 'kind=shoes' or '{"kind": {"$in": ["shoes", "hats"]}}'"""
 
 where_option = click.option(
     "--where",
     multiple=True,
     metavar="TEST",
-    help="Only items whose metadata meets this: 'price<50', 'kind=shoes' or JSON. "
+    help="Only items whose metadata meets this: 'price<50', 'kind=shoes', "
+    "'kind|=shoes,hats' (any of), 'path^=docs/' (starts with), 'body*=E12' (has inside) or JSON. "
     "Repeat it to require several.",
 )
 
@@ -70,35 +77,77 @@ def _readings(text: str, families: Sequence[str]) -> list[Any]:
     return found
 
 
-def _comparison(typed: str, fields: Fields) -> dict[str, Any]:
+def _needs(field: str, families: Sequence[str], text: str) -> ValueError:
+    examples = {name: example for name, (_, example) in _SPELLINGS.items()}
+    wanted = " or ".join(
+        f"a {name} such as {examples[name]}" for name in families if name != "text"
+    )
+    advice = "; put it in quotes to compare text" if "text" in families else ""
+    return ValueError(f"--where: the field {field!r} needs {wanted}; got {text!r:.60}{advice}")
+
+
+def _order(field: str, text: str, families: Sequence[str], to_remove: bool) -> list[Any]:
+    """The values that an unquoted bound stands for. As text, "100" would be less than "50"."""
+    values = _readings(text, families)
+    if values or "text" not in families or "number" in families:
+        return values
+    if _NUMERAL.fullmatch(text):
+        doubt = (
+            f"the field {field!r} holds text and no numbers, and as text '100' comes before '50'; "
+            f'if that order is meant, write "{text:.60}" with its quotes'
+        )
+        if to_remove:
+            raise ValueError(f"nothing was removed, since {doubt}")
+        warnings.warn(doubt, stacklevel=1)
+    return [text]
+
+
+def _equalities(field: str, texts: list[str], families: Sequence[str]) -> list[Any]:
+    """Tests that the field is one of these, or is a list that holds one."""
+    values, items = [], []
+    for text in texts:
+        readings = _readings(text, families) + ([text] if "text" in families else [])
+        if not readings and "list" not in families:
+            raise _needs(field, families, text)
+        values += readings
+        items += [] if readings and text[:1] == "[" else [text, *_readings(text, _ITEMS)]
+    tests: list[Any] = [{"$in": values}] if values else []
+    return tests + ([{"$contains_any": items}] if items and "list" in families else [])
+
+
+def _comparison(typed: str, fields: "Fields", to_remove: bool) -> dict[str, Any]:
     match = _COMPARISON.fullmatch(typed)
     if not match or not match[1].strip():
         raise click.UsageError(f"--where {typed!r:.80} is not a test such as {_EXAMPLES}")
     field, sign, text = (part.strip() for part in match.groups())
-    families = fields.get(field) or ["text"]  # the index warns of a field that no row has
-    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
-        text = text[1:-1]
-    values = _readings(text, families)
-    # Beside numbers, "100 or so" must not count as less than 50.
-    if "text" in families and not (values and sign in _ORDERS):
-        values.append(text)
-    tests = [{_ORDERS.get(sign, "$eq"): value} for value in values]
-    if "list" in families and sign not in _ORDERS:
-        tests += [{"$contains": item} for item in (text, *_readings(text, ("number", "boolean")))]
-    if not tests:
-        wanted = " or ".join(f"a {family} such as {_SPELLINGS[family][1]}" for family in families)
-        raise ValueError(f"--where: the field {field!r} needs {wanted}; got {text!r:.60}")
-    either = {"$or": [{field: test} for test in tests]}
+    if sign[0] in "*^|" and (longer := match[1].lstrip() + sign[0]) in fields.families:
+        field, sign = longer, "="
+    held = fields.at(field)
+    families, texts = held or ["text"], [text]  # the index warns of a field that no row has
+    if sign == "|=":
+        texts = [each.strip() for each in next(csv.reader([text], skipinitialspace=True))] or texts
+    elif is_quoted := len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        texts = [text := text[1:-1]]
+    if sign in _ON_TEXT:
+        return {field: {_ON_TEXT[sign]: text}}
+    if sign not in _ORDERS:
+        tests = _equalities(field, texts, families)
+    elif not held or (is_quoted and "text" in held):
+        tests = [{_ORDERS[sign]: text}]
+    elif not (tests := [{_ORDERS[sign]: each} for each in _order(field, text, held, to_remove)]):
+        raise _needs(field, families, text)
+    either = {field: tests[0]} if len(tests) == 1 else {"$or": [{field: test} for test in tests]}
     return {"$not": either} if sign in ("!=", "<>") else either
 
 
-def _with_dates(part: Any, fields: Fields, families: Sequence[str] = ()) -> Any:
+def _with_dates(part: Any, fields: "Fields", families: Sequence[str] = ()) -> Any:
     """JSON has no dates, so a string stands for one where its field holds dates and no text."""
     if isinstance(part, list):
         return [_with_dates(each, fields, families) for each in part]
     if isinstance(part, dict):
+        held = fields.families
         return {
-            key: _with_dates(value, fields, families if key[:1] == "$" else fields.get(key, ()))
+            key: _with_dates(value, fields, families if key[:1] == "$" else held.get(key, ()))
             for key, value in part.items()
         }
     if isinstance(part, str) and not {"text", "list", "dict"}.intersection(families):
@@ -112,19 +161,21 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _one(typed: str, fields: Fields) -> Any:
+def _one(typed: str, fields: "Fields", to_remove: bool) -> Any:
     if not typed.lstrip().startswith("{"):
-        return _comparison(typed, fields)
+        return _comparison(typed, fields, to_remove)
     try:
         return _with_dates(json.loads(typed, object_pairs_hook=_without_repeats), fields)
     except (ValueError, RecursionError) as error:
         raise click.UsageError(f"--where {typed!r:.80} cannot be read as JSON: {error}") from None
 
 
-def condition(index: Any, typed: Sequence[str]) -> Any:
+def condition(index: Any, typed: Sequence[str], to_remove: bool = False) -> Any:
     """The condition that all of the typed tests make, or None if there are none."""
     if not typed:
         return None
-    fields = index.info().get("fields", {})
-    parts = [_one(each, fields) for each in typed]
+    from jlann.engine.search.listing import fields_of
+
+    fields = index._fields() if hasattr(index, "_fields") else fields_of(index._live.snapshot)
+    parts = [_one(each, fields, to_remove) for each in typed]
     return parts[0] if len(parts) == 1 else {"$and": parts}

@@ -1,31 +1,31 @@
-"""Conditions on metadata: checking a `where`, and finding the rows that meet it."""
+"""Conditions on metadata: checking a `where`, by itself and against the fields that it names."""
 
-import math
-import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlann.engine.state import values
-from jlann.engine.state.metadata import Column, Table
-from jlann.engine.state.values import DICT, FLOAT, INT, LIST, MAX_NESTING, TEXT, UINT, family
-from jlann.errors import FormatError
+from jlann.engine.state.metadata import Table
+from jlann.engine.state.runs import reading
+from jlann.engine.state.values import DICT, LIST, MAX_NESTING, MISSING, TEXT, Packed, family
 
 MAX_TESTS = 10_000  # in one condition; the items of an `$in` count as one
-_ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-_OPERATORS = ("$eq", "$ne", *_ORDERS, "$in", "$nin", "$contains", "$exists", "$not")
-_FEW_ITEMS = 4  # comparisons; up to this many are quicker than NumPy's look-up
-
-Reader = Callable[[str], tuple[np.ndarray, np.ndarray]]  # a field's kinds and bits
+ON_LISTS = ("$contains_any", "$contains_all")
+ON_TEXT = ("$prefix", "$substring")
+_ORDERS = ("$gt", "$gte", "$lt", "$lte")
+_OF_SEVERAL = ("$in", "$nin", *ON_LISTS)
+_OPERATORS = ("$eq", "$ne", *_ORDERS, "$contains", *_OF_SEVERAL, *ON_TEXT, "$exists", "$not")
+_SAME_AS = {"$eq": "$in", "$ne": "$in", "$nin": "$in", "$contains": "$contains_any"}
 
 
 class Test(NamedTuple):
-    """`$in`, `$contains`, `$exists` or an order. No missing value meets one."""
+    """`$in`, `$range`, `$exists`, or one on lists or text. No missing value meets one."""
 
     field: str
     operator: str
-    operands: tuple[values.Packed, ...]
+    operands: tuple[Packed, ...] = ()
+    signs: tuple[str, ...] = ()  # as the caller wrote it; in a range, one for each operand
 
 
 class Junction(NamedTuple):
@@ -38,15 +38,40 @@ class Junction(NamedTuple):
 Condition = Test | Junction
 
 
-def _operand(field: str, name: str, value: Any) -> values.Packed:
+def _dollar_keys(operand: Packed) -> list[str]:
+    """The keys, at any depth of a list or dict, that look like operators."""
+    keys: list[str] = []
+    left = [values.unpack(*operand)] if operand[0] != TEXT and '"$' in (operand[2] or "") else []
+    while left:
+        if isinstance(part := left.pop(), dict):
+            keys += [key for key in part if key.startswith("$")]
+            left += part.values()
+        elif isinstance(part, list):
+            left += part
+    return keys
+
+
+def _misplaced(field: str, key: str) -> str:
+    return (
+        f"{key!r:.60} lies inside the value that {field!r} is compared with, where it is no "
+        f"operator; to test a part of a dict, name its path, as in '{field}.key'"
+    )
+
+
+def _operand(field: str, name: str, value: Any) -> Packed:
     try:
         packed = values.pack(value)
     except (TypeError, ValueError) as error:
         raise type(error)(f"the value that {name} compares {field!r} with {error}") from None
-    if packed[0] == values.MISSING:
+    if packed[0] == MISSING:
         raise ValueError(f'{field!r} is compared with {value!r}; use {{"$exists": False}} for that')
     if name in _ORDERS and packed[0] in (LIST, DICT):
         raise TypeError(f"{name} cannot order {field!r} by a {family(packed[0])}")
+    if name in ON_TEXT and packed[0] != TEXT:
+        raise TypeError(f"{name} on {field!r} needs text; got {value!r:.60}")
+    if packed[0] in (LIST, DICT) and name != "$eq":  # which may mean just such a dict
+        for key in filter(_OPERATORS.__contains__, _dollar_keys(packed)):
+            raise ValueError(_misplaced(field, key))
     return packed
 
 
@@ -58,15 +83,14 @@ def _test(field: str, name: Any, value: Any, depth: int) -> Condition:
     if name == "$exists":
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"$exists on {field!r} must be True or False; got {value!r:.60}")
-        test = Test(field, name, ())
-        return test if value else Junction("$not", (test,))
+        return Test(field, name) if value else Junction("$not", (Test(field, name),))
     items = [value]
-    if name in ("$in", "$nin"):
+    if name in _OF_SEVERAL:
         if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
             raise TypeError(f"{name} on {field!r} needs a list of values; got {value!r:.60}")
         items = value.to_pylist() if hasattr(value, "to_pylist") else list(value)
-    operands = tuple(_operand(field, name, item) for item in items)
-    test = Test(field, name if name in (*_ORDERS, "$contains") else "$in", operands)
+    operands = tuple([_operand(field, name, item) for item in items])
+    test = Test(field, "$range" if name in _ORDERS else _SAME_AS.get(name, name), operands, (name,))
     return Junction("$not", (test,)) if name in ("$ne", "$nin") else test
 
 
@@ -75,11 +99,29 @@ def _check_depth(depth: int) -> None:
         raise ValueError(f"a condition's nesting is limited to {MAX_NESTING} levels")
 
 
+def _all_of(parts: list[Condition]) -> Condition:
+    """With the ends of a field's range in one test, so that its rows are found at once."""
+    if len(parts) == 1:
+        return parts[0]
+    ranges: dict[str, Test] = {}
+    others = []
+    for part in parts:
+        if not (isinstance(part, Test) and part.operator == "$range"):
+            others.append(part)
+        elif (old := ranges.get(part.field)) is None:
+            ranges[part.field] = part
+        else:
+            operands, signs = old.operands + part.operands, old.signs + part.signs
+            ranges[part.field] = Test(part.field, "$range", operands, signs)
+    parts = [*others, *ranges.values()]
+    return parts[0] if len(parts) == 1 else Junction("$and", tuple(parts))
+
+
 def _of_field(field: str, value: Any, depth: int) -> Condition:
     _check_depth(depth)
-    if isinstance(value, Mapping) and any(str(key).startswith("$") for key in value):
-        return Junction("$and", tuple(_test(field, *item, depth) for item in value.items()))
-    return _test(field, "$eq", value, depth)
+    if isinstance(value, dict | Mapping) and any(str(key).startswith("$") for key in value):
+        return _all_of([_test(field, *item, depth) for item in value.items()])
+    return Test(field, "$in", (_operand(field, "equality", value),), ("$eq",))
 
 
 def check_condition(where: Any) -> Condition:
@@ -88,7 +130,7 @@ def check_condition(where: Any) -> Condition:
     def check(where: Any, depth: int) -> Condition:
         nonlocal budget
         _check_depth(depth)
-        if not isinstance(where, Mapping):
+        if not isinstance(where, dict | Mapping):
             example = '{"kind": "shoes"}'
             raise TypeError(f"where must be a dict such as {example}; got {where!r:.60}")
         if (budget := budget - max(len(where), 1)) < 0:
@@ -106,10 +148,11 @@ def check_condition(where: Any) -> Condition:
                     f"unknown operator {key!r:.60}; join conditions by $and, $or, $not"
                 )
             elif isinstance(value, list | tuple):
-                parts.append(Junction(key, tuple(check(part, depth + 1) for part in value)))
+                inner = [check(part, depth + 1) for part in value]
+                parts.append(_all_of(inner) if key == "$and" else Junction(key, tuple(inner)))
             else:
                 raise TypeError(f"{key} needs a list of conditions; got {value!r:.60}")
-        return Junction("$and", tuple(parts))
+        return _all_of(parts)
 
     return check(where, 1)
 
@@ -122,145 +165,102 @@ def tests_in(condition: Condition) -> Iterator[Test]:
             yield from tests_in(part)
 
 
-def families_in(table: Table) -> dict[str, list[str]]:
-    return {name: sorted(set(map(family, each.held))) for name, each in table.columns.items()}
+class Fields(NamedTuple):
+    """The families of value that an index holds. Its tables are read only for what lies deeper."""
+
+    families: Mapping[str, list[str]]
+    tables: Callable[[], Iterable[Table]] = tuple
+
+    def _deeper(self, name: str) -> Iterator[Any]:
+        for table in self.tables():
+            for column, path in table.sources(name):
+                yield from (run if path is None else run.inside(path) for run in column.runs)
+
+    def at(self, name: str) -> list[str]:
+        """Of a field or a path."""
+        held = self.families.get(name, [])
+        if not any("dict" in self.families.get(head, ()) for head, _ in values.splits(name)):
+            return held
+        with reading(name):
+            kinds = {kind for run in self._deeper(name) for kind in run.counts} - {MISSING}
+        return sorted(set(map(family, kinds)))
+
+    def of_items(self, name: str) -> list[str]:
+        """Of the items in its lists."""
+        with reading(name):
+            runs = [run.with_sorted_texts() for run in self._deeper(name) if LIST in run.counts]
+            return sorted({each for run in runs for each in run.items().families})
 
 
-def check_fields(condition: Condition, families: Mapping[str, list[str]]) -> list[str]:
-    """Refuse comparisons that no value could meet. Returns a warning for each unknown field."""
-    warnings = {}
-    for test in tests_in(condition):
-        if not (held := families.get(test.field)):
-            known = ", ".join(map(repr, list(families)[:20])) or "none"
-            warnings[test.field] = f"no row has the field {test.field!r}; the fields are: {known}"
-            continue
-        is_listed = test.operator == "$contains"
-        for kind in [LIST] if is_listed else {operand[0] for operand in test.operands}:
-            if family(kind) not in held:
-                use = (
-                    "$contains needs a list"
-                    if is_listed
-                    else f"it is compared with a {family(kind)}"
-                )
-                advice = "; $contains looks inside a list" if "list" in held else ""
-                kinds = " or ".join(held)
-                raise TypeError(f"the field {test.field!r} holds a {kinds}, but {use}{advice}")
-    return list(warnings.values())
+class Complaint(NamedTuple):
+    text: str
+    is_grave: bool  # a test can meet nothing, so its opposite meets everything
 
 
-def _is_among(array: np.ndarray, items: list[Any]) -> np.ndarray:
-    if not 0 < len(items) <= _FEW_ITEMS:
-        return np.isin(array, np.array(items, array.dtype))
-    found = array == items[0]
-    for item in items[1:]:
-        found |= array == item
-    return found
+def unknown_field(name: str, known: Iterable[str]) -> Complaint:
+    names = ", ".join(map(repr, list(known)[:20])) or "none"
+    return Complaint(f"no row has the field {name!r:.200}; the fields are: {names}", True)
 
 
-def _test_numbers(name: str, kind: int, bits: np.ndarray, numbers: list[Any]) -> np.ndarray:
-    """Exactly, though NumPy would round an integer to compare it with a float."""
-    if kind == FLOAT:
-        array = bits.view(np.float64)
-        if name == "$in":
-            return _is_among(array, [float(each) for each in numbers if float(each) == each])
-        bound = float(numbers[0])
-        if bound != numbers[0]:  # so it lies between two floats
-            is_up = name in ("$gte", "$lt")
-            if (bound > numbers[0]) != is_up:
-                bound = math.nextafter(bound, math.inf if is_up else -math.inf)
-        return _ORDERS[name](array, bound)
-    array = bits.view(np.uint64) if kind == UINT else bits
-    low, high = (0, 2**64 - 1) if kind == UINT else (-(2**63), 2**63 - 1)
-    if name == "$in":
-        whole = [int(each) for each in numbers if low <= each <= high and int(each) == each]
-        return _is_among(array, list(map(array.dtype.type, whole)))
-    if not low <= numbers[0] <= high:
-        return np.full(len(array), _ORDERS[name](low, numbers[0]))
-    rounded = math.ceil(numbers[0]) if name in ("$gte", "$lt") else math.floor(numbers[0])
-    return _ORDERS[name](array, array.dtype.type(rounded))
+def _is_numeric(operand: Packed) -> bool:
+    """Whether it is a number, or text that spells one."""
+    return (operand[2] or "0").strip().lstrip("+-").replace(".", "", 1).isdecimal()
 
 
-def _is_same(first: Any, second: Any) -> bool:
-    """As `==`, except that True is not 1, at any depth."""
-    if first != second:
-        return False
-    if isinstance(first, dict):
-        return all(_is_same(item, second[key]) for key, item in first.items())
-    if isinstance(first, list):
-        return all(map(_is_same, first, second))
-    return isinstance(first, bool) == isinstance(second, bool)
+def _check_lists(test: Test, held: list[str], fields: Fields) -> Iterator[Complaint]:
+    name, sign = test.field, test.signs[0]
+    if "list" not in held:
+        advice = "; $substring looks inside text" if "text" in held else ""
+        kinds = " or ".join(held)
+        raise TypeError(f"the field {name!r} holds a {kinds}, but {sign} needs a list{advice}")
+    inner, given = fields.of_items(name), {family(each[0]) for each in test.operands}
+    unmet = given.difference(inner)
+    if unmet and inner and (unmet == given or sign == "$contains_all"):
+        advice = "; $contains_any and $contains_all take several" if "list" in unmet else ""
+        holds = f"the lists in {name!r} hold a {' or '.join(inner)}"
+        yield Complaint(f"{holds}, but {sign} looks for a {min(unmet)}{advice}", True)
 
 
-def _test_texts(
-    test: Test, column: Column, kind: int, bits: np.ndarray, is_kind: np.ndarray
-) -> Any:
-    """Each distinct text is tested once."""
-    if test.operator == "$in" and kind == TEXT:
-        wanted = np.array([text for each, _, text in test.operands if each == TEXT], object)
-        return _is_among(bits, column.texts.labels(wanted).tolist())
-    used, places = np.unique(bits[is_kind], return_inverse=True)
-    operands = [values.unpack(*operand) for operand in test.operands]
-    try:
-        items = [values.unpack(kind, 0, text) for text in column.texts.strings(used)]
-        if test.operator == "$contains":
-            meets = [any(_is_same(each, operands[0]) for each in item) for item in items]
-        elif test.operator == "$in":
-            meets = [any(_is_same(item, each) for each in operands) for item in items]
-        else:
-            meets = [_ORDERS[test.operator](item, operands[0]) for item in items]
-    except (ValueError, TypeError, RecursionError):
-        raise FormatError(f"the index file is damaged: {test.field!r} cannot be read") from None
-    found = np.zeros(len(bits), bool)
-    found[is_kind] = np.array(meets, bool)[places]
-    return found
+def _check_values(test: Test, held: list[str], tried: set[str]) -> Iterator[Complaint]:
+    """`tried` has every family that some test in the condition would look at in this field."""
+    name, given = test.field, {family(each[0]) for each in test.operands}
+    lists = f"the field {name!r} holds lists, which {test.signs[0]} takes whole"
+    advice = "; $contains and $contains_any look inside a list"
+    if unmet := given.difference(held):
+        if test.signs == ("$in",) and "list" in held and unmet == given:
+            yield Complaint(f"{lists}, so it can match nothing{advice}", True)
+            return
+        use = f"it is compared with a {min(unmet)}{advice if 'list' in held else ''}"
+        raise TypeError(f"the field {name!r} holds a {' or '.join(held)}, but {use}")
+    if len(held) != 2 or not given or tried.issuperset(held):
+        return
+    if "list" in held and "list" not in tried and test.operator == "$in":
+        yield Complaint(f"{lists}, so those cannot match{advice}", False)
+    elif (
+        held == ["number", "text"]
+        and test.operator not in ON_TEXT
+        and any(map(_is_numeric, test.operands))
+    ):
+        left = "text" if given == {"number"} else "numbers"
+        both = f"the field {name!r} holds both numbers and text, which are never compared"
+        yield Complaint(f"{both}, so {test.signs[0]} passes over its {left}", False)
 
 
-def _meets(test: Test, column: Column, kinds: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    if test.operator == "$exists":
-        return kinds != values.MISSING
-    found = None
-    for kind in column.held:
-        alike = [each for each in test.operands if family(each[0]) == family(kind)]
-        if not (kind == LIST if test.operator == "$contains" else alike):
-            continue
-        some = kinds == kind
-        if kind in (TEXT, LIST, DICT):
-            some &= _test_texts(test, column, kind, bits, some)
-        elif kind in (INT, UINT, FLOAT):
-            some &= _test_numbers(test.operator, kind, bits, [values.unpack(*a) for a in alike])
-        else:
-            some &= _test_numbers(test.operator, INT, bits, [each[1] for each in alike])
-        found = some if found is None else found | some
-    return np.zeros(len(kinds), bool) if found is None else found
-
-
-def _evaluate(condition: Condition, table: Table, read: Reader, count: int) -> np.ndarray:
-    if isinstance(condition, Test):
-        if condition.field not in table.columns:
-            return np.zeros(count, bool)
-        found = _meets(condition, table.columns[condition.field], *read(condition.field))
-        return found if len(found) == count else np.pad(found, (0, count - len(found)))
-    if not condition.parts:
-        return np.full(count, condition.operator == "$and")
-    found = _evaluate(condition.parts[0], table, read, count)
-    join = np.logical_and if condition.operator == "$and" else np.logical_or
-    for part in condition.parts[1:]:
-        join(found, _evaluate(part, table, read, count), out=found)
-    return np.logical_not(found, out=found) if condition.operator == "$not" else found
-
-
-def rows_meeting(condition: Condition, table: Table, start: int, stop: int) -> np.ndarray:
-    """For each row from `start` to `stop`, whether it meets the condition."""
-
-    def directly(name: str) -> tuple[np.ndarray, np.ndarray]:
-        return table.columns[name].kinds[start:stop], table.columns[name].bits[start:stop]
-
-    try:
-        found = _evaluate(condition, table, directly, stop - start)
-        if table.is_current:
-            return found
-    except FormatError:  # a value that was half written can look like damage
-        if table.is_current:
-            raise
-    rows = np.arange(start, stop)
-    return _evaluate(condition, table, lambda name: table.read(name, rows), stop - start)
+def check_fields(condition: Condition, fields: Fields) -> list[Complaint]:
+    """Refuse comparisons that no value could meet, and complain of what looks like a mistake."""
+    tests, complaints = list(tests_in(condition)), []
+    tried: dict[str, set[str]] = {test.field: set() for test in tests}
+    for test in tests:
+        kinds = [LIST] if test.operator in ON_LISTS else {each[0] for each in test.operands}
+        tried[test.field].update(map(family, kinds))
+    for test in tests:
+        if not (held := fields.at(test.field)):
+            complaints.append(unknown_field(test.field, fields.families))
+        elif test.operator in ON_LISTS:
+            complaints += _check_lists(test, held, fields)
+        elif test.operands:
+            complaints += _check_values(test, held, tried[test.field])
+        if "dict" in tried[test.field] or "list" in tried[test.field]:
+            keys = [key for operand in test.operands for key in _dollar_keys(operand)]
+            complaints += [Complaint(_misplaced(test.field, key), False) for key in keys[:1]]
+    return list(dict.fromkeys(complaints))

@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from jlann.engine.search import conditions, id_sets
+from jlann.engine.search import conditions, id_sets, matching
 from jlann.engine.search.id_sets import IdSet
 from jlann.engine.state import lists
 from jlann.engine.state.memory import with_room
+from jlann.engine.state.metadata import Table
 from jlann.engine.state.snapshot import Snapshot
+from jlann.engine.state.values import splits
 from jlann.kernels.search.query import IndexView, RowSets
 
 _KEPT_BYTES = 2**28  # for all of an index's selections; the longest unused go first
 _BYTES_OF_EACH = 2**14  # for its Python objects; also what keeps their number down
 _BYTES_OF_OPERAND = 128  # a checked value of a condition, or a string in an IdSet
-_SMALL = 32  # a selection of under one row in this many is held as a list, and not as a mask
 # Copying the lists takes about as long as it saves one query for each so many rows, on the glosses.
 _ROWS_FOR_EACH_USE = 2000
 _MOST_COPIED = 0.75  # of the rows; a scan gains little by leaving out fewer
+_NO_CONDITION = conditions.check_condition({})
 
 
 class Selection:
@@ -33,7 +35,8 @@ class Selection:
         self.size, self.uses = size, 0
         self.own_view: IndexView | None = None
         self.is_rest = False  # only `exclude` made it
-        self.condition: conditions.Condition | None = None
+        self.condition: conditions.Condition = _NO_CONDITION
+        self.doubts: list[conditions.Complaint] = []  # about the condition
         self.versions: list[tuple[str, object]] = []
         self.complaints: dict[str, str] = {}  # by the option that they are about
         self.removed = 0  # removals that came before its ids were looked up
@@ -42,7 +45,7 @@ class Selection:
             self.rows, self.count = members.astype(np.int32, copy=False), len(members)
             return
         self.count = int(np.count_nonzero(members[:size])) if count is None else count
-        if self.count * _SMALL < size:
+        if self.count * matching.FEW < size:
             self.rows = np.flatnonzero(members[:size]).astype(np.int32)
         else:
             self.mask = members
@@ -106,40 +109,49 @@ class Selection:
 
 def _make_room(kept: dict[Any, Selection]) -> None:
     items = list(kept.copy().items())
-    excess = sum(selection.bytes for _, selection in items) - _KEPT_BYTES
-    for key, selection in items[:-1]:
+    sizes = [selection.bytes for _, selection in items]
+    excess = sum(sizes) - _KEPT_BYTES * 3 // 4 if sum(sizes) > _KEPT_BYTES * 7 // 8 else 0
+    for (key, _), size in zip(items[:-1], sizes):
         if excess <= 0:
             break
-        excess -= selection.bytes
+        excess -= size
         kept.pop(key, None)
 
 
-def _versions(snapshot: Snapshot, names: Any) -> list[tuple[str, object]]:
-    columns = snapshot.table.columns
+def _versions(table: Table, names: Any) -> list[tuple[str, object]]:
+    columns = table.columns
     return [(name, columns[name].version if name in columns else None) for name in names]
+
+
+def _check_fields(selection: Selection, table: Table, is_shard: bool) -> None:
+    if not is_shard:  # which may lack a field that the others have
+        fields = conditions.Fields(table.families, lambda: [table])
+        selection.doubts = conditions.check_fields(selection.condition, fields)
+        selection.complaints |= {f"where {n}": each.text for n, each in enumerate(selection.doubts)}
 
 
 def _whole(
     snapshot: Snapshot, where: Any, only: IdSet | None, exclude: IdSet | None, is_shard: bool
 ) -> Selection:
     condition, complaints = conditions.check_condition({} if where is None else where), {}
-    if not is_shard:  # which may lack a field that the others have
-        warnings = conditions.check_fields(condition, conditions.families_in(snapshot.table))
-        complaints = {f"where {number}": text for number, text in enumerate(warnings)}
-    mask = conditions.rows_meeting(condition, snapshot.table, 0, snapshot.rows)
+    meeting = matching.rows_meeting if only is None and exclude is None else matching.mask_meeting
+    members = meeting(condition, snapshot.table, 0, snapshot.rows)
     for name, ids in (("only", only), ("exclude", exclude)):
         if ids is not None:
             (rows,), complaint = id_sets.rows_by_query(snapshot, ids, name, 1)
             complaints |= {name: complaint} if complaint else {}
             is_named = np.zeros(snapshot.rows, bool)
             is_named[rows] = True
-            mask &= is_named if name == "only" else ~is_named
-    selection = Selection(snapshot.rows, mask)
+            members &= is_named if name == "only" else ~is_named
+    selection = Selection(snapshot.rows, members)
     selection.condition, selection.complaints = condition, complaints
+    _check_fields(selection, snapshot.table, is_shard)
     selection.is_rest = where is None and only is None
-    tests = list(conditions.tests_in(condition))
-    selection.versions = _versions(snapshot, {test.field for test in tests})
-    selection.key_bytes = _BYTES_OF_OPERAND * sum(len(test.operands) for test in tests)
+    names = set()
+    for test in conditions.tests_in(condition):
+        names.update([test.field], [head for head, _ in splits(test.field)])
+        selection.key_bytes += sum(_BYTES_OF_OPERAND + 2 * len(op[2] or "") for op in test.operands)
+    selection.versions = _versions(snapshot.table, names)
     for ids in filter(None, (only, exclude)):
         selection.removed = snapshot.removed
         selection.key_bytes += len(ids) * (_BYTES_OF_OPERAND if ids._strings else 8)
@@ -149,8 +161,7 @@ def _whole(
 def _caught_up(
     snapshot: Snapshot, old: Selection, only: IdSet | None, exclude: IdSet | None
 ) -> Selection:
-    assert old.condition is not None
-    more = conditions.rows_meeting(old.condition, snapshot.table, old.size, snapshot.rows)
+    more = matching.mask_meeting(old.condition, snapshot.table, old.size, snapshot.rows)
     if only is not None or exclude is not None:
         ids = snapshot.ids_of(np.arange(old.size, snapshot.rows))
         more &= np.True_ if only is None else only._holds(ids)
@@ -176,13 +187,15 @@ def select(
     if (
         selection is None
         or selection.removed > snapshot.removed
-        or selection.versions != _versions(snapshot, dict(selection.versions))
+        or selection.versions != _versions(snapshot.table, dict(selection.versions))
     ):
         selection = _whole(snapshot, where, only, exclude, is_shard)
-        if len(kept) & 63 == 63 or selection.bytes * 64 > _KEPT_BYTES:  # it takes a while
+        # Counting takes a while, so it waits until an eighth of the room may have been taken.
+        if len(kept) % max(1, _KEPT_BYTES // 8 // (selection.bytes + selection.size)) == 0:
             _make_room(kept)
-    elif selection.size < snapshot.rows and not selection.complaints:
+    elif selection.size < snapshot.rows and len(selection.complaints) == len(selection.doubts):
         selection = _caught_up(snapshot, selection, only, exclude)
+        _check_fields(selection, snapshot.table, is_shard)
     elif selection.size != snapshot.rows:
         selection = _whole(snapshot, where, only, exclude, is_shard)
     kept[key] = selection

@@ -5,10 +5,14 @@ Text, lists and dicts are held once each in their column, and their 64 bits say 
 
 import datetime as dt
 import json
+import math
 import numbers
 import struct
 import uuid
+from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
+from pathlib import PurePath
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -20,19 +24,46 @@ MAX_VALUE_BYTES = 2**24
 MAX_NESTING = 32
 
 MISSING, BOOL, INT, UINT, FLOAT, TEXT, LIST, DICT, DATE, DATETIME, TIME = range(11)
+# Held as a float64 is, but compared at their own precision, so that float32's 4.7 equals 4.7.
+FLOAT32, FLOAT16 = 11, 12
+NARROW: dict[int, Any] = {FLOAT32: np.float32, FLOAT16: np.float16}
 ZONED = 16  # and up: a moment, in its column's time zone number `kind - ZONED`
 MAX_ZONES = 256 - ZONED
 # Values can be compared if their kinds are of one family.
-_FAMILIES = ("", "boolean", *3 * ["number"], "text", "list", "dict", "date", "date", "time of day")
+_FAMILIES = ["", "boolean", *3 * ["number"], "text", "list", "dict", "date", "date", "time of day"]
+_FAMILIES += 2 * ["number"]
 
 _EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
 _FLOAT, _INT = struct.Struct("<d"), struct.Struct("<q")
 
 Packed = tuple[int, int, str | None]  # a kind, its bits, and the text or zone that it needs
+NOTHING: Packed = MISSING, 0, None
 
 
 def family(kind: int) -> str:
     return _FAMILIES[kind] if kind < len(_FAMILIES) else "date with a time zone"
+
+
+def float_kind(dtype: np.dtype) -> int:
+    return {4: FLOAT32, 2: FLOAT16}.get(dtype.itemsize, FLOAT)
+
+
+def _as_typed(number: np.floating) -> float:
+    """The shortest number that rounds to a narrow float: 4.7, and not 4.699999809."""
+    exact = float(number)
+    return exact if exact.is_integer() else float(np.format_float_scientific(number))
+
+
+def _of_decimal(number: Decimal) -> int | float:
+    nearest = math.nan if number.is_nan() else float(number)
+    if not number.is_finite():
+        return nearest
+    is_whole = abs(nearest) <= 2**64 and number == int(number)
+    if is_whole and (int(number.as_tuple().exponent) >= 0 or abs(nearest) >= 2**53):
+        return int(number)
+    if number not in (Decimal(repr(nearest)), Decimal.from_float(nearest)):
+        raise ValueError("has more digits than a float keeps; round it, or give it as a string")
+    return nearest
 
 
 def _as_json(value: Any, depth: int, seen: dict[tuple[int, int], Any]) -> tuple[Any, int]:
@@ -44,11 +75,19 @@ def _as_json(value: Any, depth: int, seen: dict[tuple[int, int], Any]) -> tuple[
         return value, len(value) + 2
     if isinstance(value, int | float | None):
         return value, 1
-    if isinstance(value, uuid.UUID):
-        return str(value), 38
+    if isinstance(value, uuid.UUID | PurePath):
+        return _as_json(str(value), depth, seen)
+    if isinstance(value, Decimal):
+        return _of_decimal(value), 1
+    if isinstance(value, np.float32 | np.float16):
+        return _as_typed(value), 1
+    if value is np.ma.masked:
+        return None, 1
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufUTO":
         _check_size(2 * value.size)
-        if not isinstance(plain := value.tolist(), np.generic):
+        is_narrow = value.dtype.kind == "f" and value.dtype.itemsize < 8
+        plain = (list(value) if value.ndim else value[()]) if is_narrow else value.tolist()
+        if is_narrow or not isinstance(plain, np.generic):
             return _as_json(plain, depth, seen)
     if not isinstance(value, list | tuple | dict):
         name = value.dtype.name if isinstance(value, np.ndarray) else type(value).__name__
@@ -93,15 +132,17 @@ def _moment(value: dt.datetime) -> Packed:
 
 def pack(value: Any) -> Packed:
     """An error's message says what is wrong with the value, and the caller says where it is."""
-    if isinstance(value, str | uuid.UUID):
+    if isinstance(value, str | uuid.UUID | PurePath):
         return _text(TEXT, str.__str__(value) if isinstance(value, str) else str(value))
+    if isinstance(value, Decimal):
+        value = _of_decimal(value)
     if isinstance(value, np.datetime64):
         is_day = np.datetime_data(value.dtype)[0] in "YMWD"
         value = value.astype("M8[D]" if is_day else "M8[us]").item()
         if isinstance(value, int):
             raise ValueError("is a date outside the years 1 to 9999")
     if value is None or type(value).__name__ in ("NAType", "NaTType"):  # those of pandas
-        return MISSING, 0, None
+        return NOTHING
     if isinstance(value, bool | np.bool_):
         return BOOL, int(value), None
     if isinstance(value, numbers.Integral) and not isinstance(value, np.timedelta64):
@@ -109,8 +150,8 @@ def pack(value: Any) -> Packed:
             raise ValueError("is an integer of more than 64 bits; give it as a string")
         return (INT, int(value), None) if int(value) < 2**63 else (UINT, int(value) - 2**64, None)
     if isinstance(value, float | np.floating):
-        bits = _INT.unpack(_FLOAT.pack(value))[0]
-        return (FLOAT, bits, None) if value == value else (MISSING, 0, None)
+        kind = FLOAT if isinstance(value, float) else float_kind(value.dtype)
+        return (kind, _INT.unpack(_FLOAT.pack(value))[0], None) if value == value else NOTHING
     if isinstance(value, dt.datetime):
         return _moment(value)
     if isinstance(value, dt.date):
@@ -136,14 +177,59 @@ def _zone(name: str) -> dt.tzinfo:
     return dt.UTC  # the same moment, on a machine that does not know the zone
 
 
+def as_float(bits: int) -> float:
+    return _FLOAT.unpack(_INT.pack(bits))[0]
+
+
 def unpack(kind: int, bits: int, text: Any) -> Any:
     if kind in (TEXT, LIST, DICT):
         return text if kind == TEXT else json.loads(text)
     if kind in (BOOL, INT, UINT):
         return bool(bits) if kind == BOOL else bits if kind == INT else bits + 2**64
-    if kind == FLOAT:
-        return _FLOAT.unpack(_INT.pack(bits))[0]
+    if kind == FLOAT or kind in NARROW:
+        return as_float(bits) if kind == FLOAT else _as_typed(NARROW[kind](as_float(bits)))
     moment = _EPOCH + bits * _MICROSECOND
     if kind >= ZONED:
         return moment.replace(tzinfo=dt.UTC).astimezone(_zone(text))
     return {DATE: moment.date(), DATETIME: moment, TIME: moment.time()}[kind]
+
+
+def pack_json(value: Any) -> Packed:
+    """For a part of a stored list or dict, where an integer may have any size."""
+    if type(value) is str:
+        return TEXT, 0, value
+    if type(value) is not int:
+        return pack(value)
+    if -(2**63) <= value < 2**63:
+        return INT, value, None
+    return pack(value if 0 < value < 2**64 else float(Decimal(value)))
+
+
+def splits(name: str) -> Iterator[tuple[str, str]]:
+    """Each way to cut a dotted name into a key and the path below it, the longest key first."""
+    at = min(len(name), MAX_NAME_LENGTH + 1)
+    while (at := name.rfind(".", 0, at)) >= 0:
+        yield name[:at], name[at + 1 :]
+
+
+def at_path(value: Any, path: str) -> Any:
+    """What nested dicts hold at a dotted path, or None."""
+    if not isinstance(value, dict):
+        return None
+    if (found := value.get(path)) is not None or "." not in path:
+        return found
+    for key, rest in splits(path):
+        if key in value and (found := at_path(value[key], rest)) is not None:
+            return found
+    return None
+
+
+def hashable(value: Any) -> Any:
+    """A key that is equal for equal values. So 1 is 1.0, but not True, at any depth."""
+    if isinstance(value, list):
+        return LIST, *map(hashable, value)
+    if isinstance(value, dict):
+        return DICT, frozenset(zip(value, map(hashable, value.values())))
+    if type(value) is dt.date:
+        return dt.datetime.combine(value, dt.time())
+    return (BOOL, value) if isinstance(value, bool) else value

@@ -1,13 +1,14 @@
 """Checks a caller's metadata, in any of its forms, and turns it into values by field."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jlann.engine.state import values
 from jlann.engine.state.metadata import Values
-from jlann.engine.state.values import BOOL, FLOAT, INT, MAX_FIELDS, MAX_NAME_LENGTH, TEXT
+from jlann.engine.state.values import BOOL, INT, MAX_FIELDS, MAX_NAME_LENGTH, TEXT
 
 
 def _check_names(names: Iterable[Any], where: str = "") -> None:
@@ -26,7 +27,12 @@ def _check_names(names: Iterable[Any], where: str = "") -> None:
 def _of_numbers(places: np.ndarray, items: np.ndarray) -> Values:
     if items.dtype.kind == "f":
         floats = items.astype(np.float64)
-        return Values(places, np.uint8(FLOAT) * ~np.isnan(floats), floats.view(np.int64), [])
+        return Values(
+            places,
+            np.uint8(values.float_kind(items.dtype)) * ~np.isnan(floats),
+            floats.view(np.int64),
+            [],
+        )
     kinds = np.full(len(items), BOOL if items.dtype == bool else INT, np.uint8)
     return Values(places, kinds, items.astype(np.int64), [])
 
@@ -37,7 +43,10 @@ def _of_items(name: str, places: np.ndarray, items: Any) -> Values:
             return _of_numbers(places, items)
         items = items.tolist() if items.dtype.kind in "UTO" else items
     elif isinstance(items, np.ma.MaskedArray):
-        items = items.tolist()
+        if items.ndim == 1 and items.dtype.kind in "fMm":  # which `tolist` would widen, or count
+            items = [None if item is np.ma.masked else item for item in items]
+        else:
+            items = list(items) if items.ndim > 1 else items.tolist()
     if set(map(type, items)) == {str} and 4 * max(map(len, items)) <= values.MAX_VALUE_BYTES:
         kinds = np.full(len(items), TEXT, np.uint8)
         return Values(places, kinds, np.zeros(len(items), np.int64), list(items))
@@ -52,7 +61,25 @@ def _of_items(name: str, places: np.ndarray, items: Any) -> Values:
     return Values(places, np.array(all_kinds, np.uint8), np.array(bits, np.int64), held)
 
 
-def _items_of(column: Any) -> Any:
+def _narrowing(dtype: Any) -> Callable[[Any], Any] | None:
+    """Makes float32 again of what a table's `to_list` widens inside its lists and dicts."""
+    import narwhals.stable.v2 as nw
+
+    if dtype == nw.Float32:
+        return lambda value: value if value is None else np.float32(value)
+    if isinstance(dtype, nw.List | nw.Array) and (inner := _narrowing(dtype.inner)):
+        return lambda value: list(map(inner, value)) if isinstance(value, list) else value
+    members = dtype.fields if isinstance(dtype, nw.Struct) else ()
+    if parts := {each.name: part for each in members if (part := _narrowing(each.dtype))}:
+        return lambda value: (
+            value | {name: part(value[name]) for name, part in parts.items()}
+            if isinstance(value, dict)
+            else value
+        )
+    return None
+
+
+def _items_of(name: str, column: Any) -> Any:
     """A column as an array or a sequence, or None if it is neither."""
     if isinstance(column, np.ndarray):
         return column if column.ndim else None
@@ -62,12 +89,22 @@ def _items_of(column: Any) -> Any:
         return column
     import narwhals.stable.v2 as nw
 
+    if "pandas.period" in str(getattr(column, "type", None) or getattr(column, "dtype", None)):
+        raise TypeError(f"the field {name!r} holds periods; give their first days, or their text")
+    if hasattr(column, "to_pylist") and hasattr(column, "offset"):  # one chunk of an Arrow column
+        column = sys.modules["pyarrow"].chunked_array([column])
     series = nw.from_native(column, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         lister = getattr(column, "to_pylist", None) or getattr(column, "tolist", None)
         return lister and lister()
-    is_plain = series.dtype.is_float() or series.dtype.is_integer() or series.dtype == nw.Boolean
-    return series.to_numpy() if is_plain and not series.null_count() else series.to_list()
+    dtype = series.dtype
+    is_plain = dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean
+    if is_plain and not series.null_count():
+        return series.to_numpy()
+    items = series.to_list()
+    if dtype == nw.Float32:
+        return np.array([item if isinstance(item, float) else None for item in items], np.float32)
+    return list(map(narrowing, items)) if (narrowing := _narrowing(dtype)) else items
 
 
 def _columns_of_frame(frame: Any) -> dict[str, Any]:
@@ -105,7 +142,7 @@ def check_metadata(metadata: Any, count: int, is_single: bool) -> dict[str, Valu
         return _of_records(metadata, count)
     given = metadata if isinstance(metadata, Mapping) else _columns_of_frame(metadata)
     _check_names(given)
-    columns = {name: _items_of(column) for name, column in given.items()}
+    columns = {name: _items_of(name, column) for name, column in given.items()}
     for name, items in columns.items():
         if items is not None and len(items) == count:
             continue

@@ -13,7 +13,7 @@ import numpy as np
 import jlann
 from jlann import checks
 from jlann.engine.search import listing
-from jlann.engine.search.conditions import check_condition, check_fields
+from jlann.engine.search.conditions import Fields, check_condition, check_fields
 from jlann.engine.search.request import Request, check_request
 from jlann.engine.state.id_map import as_ids
 from jlann.integrations.dask import building, searching
@@ -116,6 +116,15 @@ class ShardedIndex:
     def _notes(self) -> dict[str, Any]:
         return self._current().manifest.facts.get("notes", {})
 
+    def _fields(self, build: _Build | None = None) -> Fields:
+        build = build or self._current()
+
+        def tables() -> list[Any]:
+            snapshots = [each._live.snapshot for each in self._mapped.get([*build.paths.values()])]
+            return [snapshot.table for snapshot in snapshots if snapshot]
+
+        return Fields(build.manifest.facts.get("fields", {}), tables)
+
     def __repr__(self) -> str:
         return f"<jlann ShardedIndex of {str(self._folder)!r}>"
 
@@ -157,8 +166,8 @@ class ShardedIndex:
         matrix = checks.as_floats(matrix, "queries")
         for where in request.where if isinstance(request.where, list) else [request.where]:
             condition = check_condition({} if where is None else where)
-            for text in check_fields(condition, facts.get("fields", {})):
-                warnings.warn(text, stacklevel=3)
+            for complaint in check_fields(condition, self._fields(build)):
+                warnings.warn(complaint.text, stacklevel=3)
         options = request.options() | {"k": min(request.k, facts["count"])}
         if build.target and request.aims_at_recall and request.rerank is True:
             options |= build.target(request.k, request.target)

@@ -114,11 +114,11 @@ def test_a_selections_own_lists_change_no_answer_and_follow_the_index(kind, monk
 
 
 def test_a_condition_seen_before_is_tested_only_on_new_rows(monkeypatch):
-    index, spans, meeting = Index(), [], selections.conditions.rows_meeting
+    index, spans, meeting = Index(), [], selections.matching.rows_meeting
     index.add(blobs(500, 4), metadata={"a": range(500), "b": range(500)})
     index.add(np.ones(4), metadata={"a": 0})
     spy = lambda *args: spans.append(args[2:]) or meeting(*args)  # noqa: E731
-    monkeypatch.setattr(selections.conditions, "rows_meeting", spy)
+    monkeypatch.setattr(selections.matching, "rows_meeting", spy)
     assert index.ids({"a": 1}).tolist() == index.ids({"a": 1}).tolist() == [1]
     index.update([1], {"b": [0]})
     index.add(np.ones(4), metadata={"a": 1})

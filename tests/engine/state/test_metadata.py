@@ -18,6 +18,10 @@ from scipy import sparse
 import jlann
 from jlann import IdSet, Index
 from jlann.engine.live import LiveIndex
+from jlann.engine.search.conditions import check_condition
+from jlann.engine.search.matching import mask_meeting
+from jlann.engine.state.metadata import Table
+from jlann.engine.write.records import check_metadata
 from tests.brute_force import blobs, built
 
 pytestmark = pytest.mark.filterwarnings("ignore:no row has the field", "ignore:none of the ids")
@@ -131,13 +135,66 @@ def test_metadata_follows_its_rows_through_refits():
     assert index.search(vectors[4000], 1, where={"s": "4000"}).ids.tolist() == [4000]
 
 
-def test_texts_that_updates_replace_do_not_pile_up():
-    index = built(np.eye(3))
-    for number in range(2500):
-        index.update([number % 2], {"s": [str(number)]})
-    assert index.metadata([0, 1, 2]) == [{"s": "2498"}, {"s": "2499"}, {}]
-    assert index.ids({"s": "2499"}).tolist() == [1]
-    assert index._live.snapshot.table.columns["s"].texts.count < 1100
+@pytest.mark.parametrize("batch", [1, 100])
+def test_texts_that_updates_replace_do_not_pile_up(batch):
+    index, ids = built(blobs(3000, 2)), np.arange(200)
+    for turn in range(12):
+        for some in np.split(ids, len(ids) // batch):
+            index.update(some, {"s": [f"{turn} {id}".ljust(1000) for id in some]})
+        assert index.info()["bytes"]["metadata"] < 450_000
+    assert index.ids({"s": {"$prefix": "11 7 "}}).tolist() == [7]
+    for some in np.split(ids, len(ids) // batch):
+        index.update(some, {"s": ["short"] * batch})
+    assert index.info()["bytes"]["metadata"] < 10_000
+
+
+def test_rare_fields_cost_what_they_hold(tmp_path):
+    index, records = Index(), [{f"f{row % 300}": row} for row in range(3000)]
+    for start in (0, 2000):
+        index.add(blobs(3000, 2)[start : start + 2000], metadata=records[start : start + 2000])
+    index.save(tmp_path / "rare")
+    for each in (index, jlann.load(tmp_path / "rare", mmap=True)):
+        assert each.info()["bytes"]["metadata"] <= 13 * 3000
+        assert each.metadata(each.ids()) == records
+        assert each.ids({"f7": {"$gt": 2500}}).tolist() == [2707]
+
+
+def test_a_field_that_no_item_has_any_longer_is_gone():
+    index = built(blobs(100, 2))
+    for turn in range(3):
+        names = [f"{turn} {number}" for number in range(600)]
+        index.update([0], [dict.fromkeys(names, 1)])
+        index.update([0], [dict.fromkeys(names)])
+    index.update([0, 1], {"a": [1, "x"], "b": [None, 2]})
+    index.update([1], {"a": [3]})
+    index.remove(1)
+    assert index.info()["fields"] == {"a": ["number"]}
+
+
+def test_a_table_outlives_any_later_writes():
+    """Writes of every size go to any earlier table, as they do after a rollback."""
+    random, pool = np.random.default_rng(0), [None, None, 1, 2.5, "a", "b" * 300, [1], {"k": "v"}]
+    states = [(Table(), [])]
+    for _ in range(150):
+        table, held = states[-1 if random.random() < 0.9 else random.integers(len(states))]
+        used, count = len(held), int(random.choice([1, 5, 40, 70, 300]))
+        rows = np.arange(used, used + count)
+        rows = random.permutation(used)[:count] if used and random.random() < 0.6 else rows
+        given = [pool[pick] for pick in random.integers(random.integers(1, 9), size=len(rows))]
+        held = held + [None] * int(rows.max() + 1 - used)
+        for row, value in zip(rows, given):
+            held[row] = value
+        fields = check_metadata({"x": given}, len(rows), False)
+        states.append((table.written(fields, rows, used), held))
+    for table, held in states:
+        rows = np.arange(len(held))
+        assert table.values("x", rows) == held
+        assert table.keeping(rows[::3]).values("x", rows[: len(held[::3])]) == held[::3]
+        counts = table.columns["x"].counts if table.columns else {}
+        assert sum(counts.values()) == len(held) - held.count(None)
+        for where, value in [({"x": "a"}, "a"), ({"x.k": "v"}, pool[-1]), ({"x": 2.5}, 2.5)]:
+            found = mask_meeting(check_condition(where), table, len(held) // 4, len(held))
+            assert found.tolist() == [each == value for each in held[len(held) // 4 :]]
 
 
 def as_it_is(index):

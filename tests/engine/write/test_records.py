@@ -171,7 +171,8 @@ def looped():
 BAD_VALUES = {
     "bytes": (lambda: b"a", TypeError, "bytes"),
     "set": (lambda: {1}, TypeError, "set"),
-    "decimal": (lambda: Decimal(1), TypeError, "Decimal"),
+    "long decimal": (lambda: Decimal(1) / 3, ValueError, "more digits"),
+    "huge decimal": (lambda: Decimal("1e999999"), ValueError, "more digits"),
     "duration": (lambda: np.timedelta64(1, "s"), TypeError, "timedelta"),
     "large": (lambda: 2**64, ValueError, "64 bits"),
     "small": (lambda: -(2**63) - 1, ValueError, "64 bits"),
