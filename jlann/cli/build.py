@@ -11,6 +11,7 @@ from jlann.cli import shards, store
 from jlann.cli.column_names import announce, remember, remembered
 from jlann.cli.common import Reader, note, progress_bars, reader_options, with_options
 from jlann.cli.id_arguments import as_held_by, gather, ids_option, naming_unknown_ids
+from jlann.cli.inputs import Inputs, counted
 from jlann.cli.options import (
     AutoOrCount,
     output_option,
@@ -22,12 +23,18 @@ from jlann.cli.where import condition, where_option
 
 if TYPE_CHECKING:
     from jlann.index import Index
-    from jlann.readers.reading import ColumnNames, Contents
+    from jlann.readers.reading import ColumnNames
 
 adding_options = with_options(
     ids_option,
     click.option(
         "--metadata", metavar="NAMES", help="A table's columns to keep as metadata, as A,B or all."
+    ),
+    click.option(
+        "--metadata-from",
+        "fields_path",
+        metavar="FILE",
+        help="A table with a row for each vector, whose columns to keep as metadata.",
     ),
     click.option("--replace", is_flag=True, help="Where an id repeats, keep its last vector."),
     click.option(
@@ -41,35 +48,6 @@ adding_options = with_options(
 )
 
 
-def _count(number: int) -> str:
-    return "1 vector" if number == 1 else f"{number:,} vectors"
-
-
-def _label(paths: tuple[str, ...]) -> str:
-    return paths[0] if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"
-
-
-def _read_ids(read: Reader, path: str, count: int | None) -> Any:
-    from jlann.readers.id_files import read_ids
-
-    options = read.options
-    usual = options.like.id if options.like else None
-    return read_ids(path, count=count, column=options.id_column or None, usual_column=usual)
-
-
-def _read(read: Reader, paths: tuple[str, ...], ids_path: str | None, replace: bool) -> "Contents":
-    if ids_path is None:
-        return read.but(ids="repeating" if replace else "distinct").contents(*paths)
-    contents = read.but(ids="elsewhere").contents(*paths)
-    count = contents.vectors.shape[0]
-    ids = _read_ids(read, ids_path, count)
-    if len(ids) != count:
-        raise ValueError(
-            f"{ids_path} holds {len(ids):,} ids, but {_label(paths)} holds {_count(count)}"
-        )
-    return contents._replace(ids=ids)
-
-
 def _read_sample(
     read: Reader, path: str, sample_path: str | None, like: "ColumnNames | None"
 ) -> Any:
@@ -80,7 +58,9 @@ def _read_sample(
         return None
     if reading.format_suffix(path) != reading.format_suffix(sample_path):
         read = vectors.Reader()
-    return read.but(ids="elsewhere", like=like, is_strict=False, metadata=None)(sample_path)[0]
+    return read.but(ids="elsewhere", like=like, is_strict=False, metadata=None, texts=())(
+        sample_path
+    )[0]
 
 
 def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **options: Any) -> None:
@@ -154,6 +134,7 @@ def build(
     originals: str,
     ids_path: str | None,
     metadata: str | None,
+    fields_path: str | None,
     replace: bool,
     sample_path: str | None,
     threads: int | None,
@@ -166,8 +147,9 @@ def build(
     """
     from jlann.readers.binary.hdf5 import read_metric
 
-    path, read = paths[0], read.but(metadata=metadata)
-    store.check_output(output, *paths, ids_path, sample_path)
+    path, read = paths[0], read.but(metadata=metadata, ids="repeating" if replace else "distinct")
+    inputs = Inputs(read, paths, ids_path, fields_path)
+    store.check_output(output, *paths, ids_path, fields_path, sample_path)
     metric = metric or read_metric(path) or "l2"
     settings |= {"metric": metric, "store": None if originals == "none" else originals}
     wants_folder = scheduler is not None or shards.names_folder(output)
@@ -178,11 +160,11 @@ def build(
         if replace:
             raise click.UsageError("--replace does not apply to a folder of shards")
         with progress_bars():
-            ids = None if ids_path is None else _read_ids(read, ids_path, None)
+            ids, fields, read = inputs.for_shards()
             if sample_path not in (None, "-"):
                 os.stat(str(sample_path))  # it is read last, once the columns' names are known
             index, names = shards.build_folder(
-                paths, output, scheduler, ids, settings, read, threads
+                paths, output, scheduler, ids, settings, read, threads, fields
             )
             if sample_path is not None:
                 index.calibrate(_read_sample(read, path, sample_path, names))
@@ -190,11 +172,11 @@ def build(
     else:
         index, layout = jlann.Index(**settings), ""
         with store.writing(output), progress_bars():
-            vectors, ids, names, fields = _read(read, paths, ids_path, replace)
+            vectors, ids, names, fields = inputs.contents()
             sample = _read_sample(read, path, sample_path, names)
             _add(
                 index,
-                _label(paths),
+                inputs.label,
                 vectors,
                 ids,
                 sample,
@@ -205,9 +187,8 @@ def build(
             remember(index, names)
             index.save(output)
     announce(names)
-    note(
-        f"Built {output}: {_count(len(index))} of width {index.dim or 0:,}, metric {metric}{layout}"
-    )
+    size = f"{counted(len(index))} of width {index.dim or 0:,}"
+    note(f"Built {output}: {size}, metric {metric}{layout}")
 
 
 @click.command()
@@ -219,24 +200,29 @@ def add(
     paths: tuple[str, ...],
     ids_path: str | None,
     metadata: str | None,
+    fields_path: str | None,
     sample_path: str | None,
     read: Reader,
     **options: Any,
 ) -> None:
     """Add files of vectors to an index: all of them, or none."""
     # Read before taking the lock, since a pipe may be slow.
-    read = read.but(like=remembered(store.open_index(index_path, verify=False)), metadata=metadata)
+    before = store.open_index(index_path, verify=False)
+    read = read.but(like=remembered(before), kinds=before.info()["fields"], metadata=metadata)
+    read = read.but(ids="repeating" if options["replace"] else "distinct")
+    inputs = Inputs(read, paths, ids_path, fields_path)
+    del before  # Windows cannot replace a file that is mapped
     with progress_bars():
-        vectors, ids, names, fields = _read(read, paths, ids_path, options["replace"])
+        vectors, ids, names, fields = inputs.contents()
         sample = _read_sample(read, paths[0], sample_path, read.options.like or names)
         with store.updating(index_path) as index:
             held = None if ids is None else as_held_by(index, ids.tolist())
             if not fields and vectors.shape[0] and index.info()["fields"]:
                 _warn_of_no_metadata(index, held if options["replace"] else None)
-            _add(index, _label(paths), vectors, held, sample, metadata=fields, **options)
+            _add(index, inputs.label, vectors, held, sample, metadata=fields, **options)
             remember(index, names)
     announce(names)
-    note(f"Added {_count(vectors.shape[0])} to {index_path}, which now holds {len(index):,}")
+    note(f"Added {counted(vectors.shape[0])} to {index_path}, which now holds {len(index):,}")
 
 
 def _meeting(index: "Index", where: Any, among: list[Any] | None) -> list[Any]:
@@ -279,4 +265,6 @@ def remove(
                 index, condition(index, where, to_remove=True), doomed if has_ids else None
             )
         index.remove(doomed, missing_ok=missing_ok)
-    note(f"Removed {_count(before - len(index))} from {index_path}, which now holds {len(index):,}")
+    note(
+        f"Removed {counted(before - len(index))} from {index_path}, which now holds {len(index):,}"
+    )

@@ -44,12 +44,12 @@ def _every(fields: dict[str, list[Any]]) -> str:
 
 def _changed(format_: str, ids: list[Any], fields: dict[str, list[Any]]) -> list[str]:
     """What `build` would read back as something else."""
+    from jlann.readers.field_values import Cells, typed_values
     from jlann.readers.id_values import typed
-    from jlann.readers.text.tables import typed_values
 
     def read_back(values: list[Any]) -> list[Any]:
         if format_ == "csv":
-            return typed_values(list(map(tables.defused, values)), ".")
+            return typed_values(Cells(map(tables.defused, values), "."))[0]
         # A dict is read as a field for each of its keys.
         return [None if isinstance(value, dict) else tables.as_json(value) for value in values]
 

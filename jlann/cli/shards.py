@@ -62,9 +62,11 @@ def build_folder(
     settings: dict[str, Any],
     read: Reader,
     threads: int | None,
+    metadata: Any,
 ) -> "tuple[ShardedIndex, ColumnNames | None]":
     from jlann.integrations.dask import ShardedIndex, building
 
     client = _connect(scheduler)
-    names = building.build(paths, Path(output).absolute(), client, ids, settings, read, threads)
+    folder = Path(output).absolute()
+    names = building.build(paths, folder, client, ids, settings, read, threads, metadata)
     return ShardedIndex(output, client), names

@@ -1,41 +1,31 @@
 """The one place that chooses a table's vector, id and metadata columns, for every format."""
 
-import re
 import warnings
-from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jlann.checks import MAX_DENSE_DIM
 from jlann.errors import FormatError
-from jlann.readers.columns import (
-    ID_NAME,
-    MAYBE_VECTOR_NAME,
-    TEXT_NAME,
-    VECTOR_NAME,
-    Column,
-    find,
-    find_all,
-    names_of,
-    search,
+from jlann.readers.columns import ID_NAME, Column, find, find_all, is_vector_name, names_of, search
+from jlann.readers.fields import list_length
+from jlann.readers.guessing import (
+    NAME_THE_IDS,
+    check_for_ids,
+    check_names,
+    common_family,
+    guess_id,
+    guess_vector,
+    not_vectors,
 )
-from jlann.readers.fields import is_missing, is_number, list_length, value_of
 from jlann.readers.id_values import a_repeat
 from jlann.readers.reading import ColumnNames, Contents, Options, listed, shown, too_wide
-
-_CLASS_NAME = re.compile(r"(.*_)?(label|class|target|cluster)")
-_HINTS_AT_VECTOR = re.compile(rf"{MAYBE_VECTOR_NAME.pattern}|(.*_)?(embedding|vector)s?_.*")
-_INTEGER = re.compile(r"\s*[-+]?[0-9]+\s*")
-_PADDED = re.compile(r"\s*0[0-9]+\s*")
-_NAME_THE_IDS = "name the ids' column with --id-column, or give --no-id-column"
 
 
 class Choice(NamedTuple):
     id: Column | None
-    vector: list[Column]  # a column for each dimension, or one column of lists
+    vector: list[Column]  # a column for each dimension, or one column of lists, or none
     metadata: list[Column]
     dim: int
     names: ColumnNames
@@ -43,7 +33,7 @@ class Choice(NamedTuple):
 
     @property
     def is_list(self) -> bool:
-        return self.vector[0].kind == "list"
+        return bool(self.vector) and self.vector[0].kind == "list"
 
     def contents(
         self, name: str, vectors: np.ndarray, ids: np.ndarray | None, metadata: Sequence[list]
@@ -52,174 +42,10 @@ class Choice(NamedTuple):
         if self.must_be_distinct and ids is not None and (id_ := a_repeat(ids)) is not None:
             raise FormatError(
                 f"{name}: column {self.id} looks like the ids, but {shown(id_)} repeats in it; "
-                + _NAME_THE_IDS
+                + NAME_THE_IDS
             )
         keys = [column.name or str(column) for column in self.metadata]
         return Contents(vectors, ids, self.names, dict(zip(keys, metadata)))
-
-
-def _common_family(columns: Sequence[Column]) -> str | None:
-    """The numbered family of names, such as d0, d1, d2, that most of the columns belong to."""
-    family, count = Counter(column.family for column in columns).most_common(1)[0]
-    return family if count >= 2 and 2 * count > len(columns) else None
-
-
-def _spells_ids(column: Column, among: Sequence[Column]) -> bool:
-    """Whether a column of mostly whole numbers holds what no dimension would: `007`, or a word."""
-    if column.family or not column.is_whole or not column.is_distinct:
-        return False
-    if any(map(_PADDED.fullmatch, column.fields)):
-        others = (field for other in among if other is not column for field in other.fields)
-        return not any(map(_PADDED.fullmatch, others))
-    words = [field for field in column.fields if not is_number(field) and not is_missing(field)]
-    return bool(words) and column is among[0] and not any(c.is_whole for c in among[1:])
-
-
-def _guess_lists(where: str, columns: list[Column], numbers: list[Column]) -> list[Column]:
-    """The one column that holds whole vectors, if any does or is named as if it did."""
-    lists = [column for column in columns if column.kind == "list"]
-    named = [c for c in columns if VECTOR_NAME.fullmatch(c.key) and c.kind != "number"]
-    likely = (
-        [column for column in named if column.kind == "list"]
-        or [column for column in named if not column.is_nested or not lists]
-        or [c for c in lists if MAYBE_VECTOR_NAME.fullmatch(c.key) and not c.is_nested]
-    )
-    if not likely:
-        likely = [column for column in lists if not column.is_nested or len(numbers) < 2]
-        longest = max((list_length(field) for c in likely for field in c.fields), default=0)
-        if likely and len(numbers) > 1 and (_common_family(numbers) or longest < len(numbers)):
-            raise FormatError(
-                f"{where}: the vector could be the lists in {names_of(likely)}, "
-                f"or the numbers in {names_of(numbers)}; say which with --columns"
-            )
-    if not likely and all(column.is_whole and not column.family for column in numbers):
-        # Beside nothing but counts, even "features" or "embedding_v2" must be the vector.
-        likely = [c for c in columns if _HINTS_AT_VECTOR.fullmatch(c.key) and c.kind != "number"]
-    likely = [column for column in likely if not column.is_nested] or likely
-    if len(likely) > 1:
-        raise FormatError(
-            f"{where}: columns {names_of(likely)} hold lists; pick one with --columns"
-        )
-    if likely and likely[0].kind != "list":
-        raise _not_vectors(where, likely[0])
-    return likely
-
-
-def _not_vectors(where: str, column: Column) -> FormatError:
-    filled = sorted(filter(str.strip, column.fields), key=lambda field: list_length(field) > 0)
-    example = shown(filled[0]) if filled else "no values"
-    return FormatError(
-        f"{where}: column {column} should be the vector, but holds {example}, not a list of "
-        "numbers; if the vector is elsewhere, name it with --columns"
-    )
-
-
-def _guess_vector(where: str, columns: list[Column]) -> list[Column]:
-    free = [c for c in columns if not (c.is_index or c.is_named_id or c.is_nested)]
-    numbers = [column for column in free if column.kind == "number"]
-    if lists := _guess_lists(where, columns, numbers):
-        return lists
-    # In "id,n_tokens,ada", the vector is more likely the column that cannot be read.
-    is_lone_amount = len(numbers) == 1 and numbers[0].is_amount
-    if not numbers or (is_lone_amount and len(free) > 1 and len(columns) > 2):
-        raise FormatError(
-            f"{where}: found no vectors in columns {names_of(columns)}; --columns names them"
-        )
-    numbers = [column for column in numbers if not _spells_ids(column, numbers)] or numbers
-    # A dimension that starts with gaps or typos must fail on them, not vanish.
-    family, kept = _common_family(numbers), set(numbers)
-    first, last = numbers[0].position, numbers[-1].position
-    vector = [
-        column
-        for column in free
-        if column in kept
-        or (family and column.family == family)
-        or (first < column.position < last and all(map(is_missing, column.fields)) and not family)
-    ]
-    if family and all(column.family == family for column in vector):
-        # Tools that sort names put d10 before d2.
-        vector.sort(key=lambda column: [int(n) for n in re.findall(r"\d{1,18}", column.key)])
-    return vector
-
-
-def guess_id(where: str, columns: Sequence[Column]) -> Column | None:
-    """Take the column with the best claim to be the ids, and refuse a tie."""
-    columns = [c for c in columns if c.kind in ("text", "number") or c.key == "id"]
-    varied = [column for column in columns if column.is_mostly_distinct]
-    indexes = [column for column in varied if column.is_index]
-    for candidates in (
-        [column for column in columns if column.key in ("id", "ids")],
-        [column for column in indexes if column.has_own_name],
-        [column for column in varied if ID_NAME.fullmatch(column.key)],
-        [column for column in indexes if column.kind == "text"],
-        [column for column in varied if column.is_named_id],
-        [column for column in indexes if column.is_distinct and not column.counts_rows],
-        # These repeat, so they will be refused. That beats passing over them in silence.
-        [c for c in columns if ID_NAME.fullmatch(c.key) or TEXT_NAME.fullmatch(c.key)],
-        [
-            column
-            for column in varied
-            if column.could_be_ids and not column.is_index and (column.is_distinct or not indexes)
-        ],
-        sorted((c for c in indexes if c.is_distinct), key=lambda c: c.fields[0] == "0")[:1],
-    ):
-        likely = [column for column in candidates if column.is_distinct] or candidates
-        likely = [column for column in likely if not column.is_nested] or likely
-        if len(likely) > 1:
-            raise FormatError(
-                f"{where}: any of columns {names_of(likely)} could hold the ids; {_NAME_THE_IDS}"
-            )
-        if likely:
-            return likely[0]
-    return None
-
-
-def _rises(column: Column) -> bool:
-    values = [value_of(field) for field in column.fields if is_number(field)]
-    return all(low < high for low, high in pairwise(values))
-
-
-def _leads_like_ids(vector: Sequence[Column]) -> bool:
-    """Whether the first of many columns of whole numbers is unlike the last."""
-    first, last = vector[0], vector[-1]
-    if len(first.key) > 2 and all(len(column.key) == 1 for column in vector[1:]):
-        return True
-    if len(first.fields) >= 3 and _rises(first) and (first.counts_rows or not _rises(last)):
-        return True
-    return len(first.fields) >= 20 and not last.is_distinct
-
-
-def _check_names(where: str, vector: list[Column]) -> None:
-    family = _common_family(vector)
-    for column in vector:
-        is_class = _CLASS_NAME.fullmatch(column.key) and column.is_whole
-        if is_class or (family and not column.family):
-            raise FormatError(
-                f"{where}: column {column} holds numbers but is not named like a dimension; "
-                "name the vector's columns with --columns FIRST:LAST, or this one with --id-column"
-            )
-
-
-def _check_for_ids(where: str, vector: list[Column], has_ids: bool, lenient: bool) -> None:
-    """Refuse, or point out, a dimension that looks like ids."""
-    family, rows = _common_family(vector), len(vector[0].fields)
-    if len(vector) < 2 or rows < (3 if has_ids else 2):
-        return
-    whole = [column for column in vector if column.is_whole]
-    stands_out = len(whole) <= max(1, len(vector) // 10)
-    for column in whole:
-        if not column.is_distinct or (family and column.family == family):
-            continue
-        if not (stands_out or (column is vector[0] and _leads_like_ids(vector))):
-            continue
-        doubt = f"{where}: column {column} holds distinct whole numbers, as ids do"
-        fix = f"give --id-column {column} if they are ids, or --no-id-column if not"
-        typed_as_integers = all(map(_INTEGER.fullmatch, column.fields))
-        if stands_out and typed_as_integers and rows >= 3 and not (lenient or has_ids):
-            raise FormatError(f"{doubt}; {fix}")
-        fix = "--columns names the dimensions" if has_ids else fix
-        warnings.warn(f"{doubt}, but is read as a dimension; {fix}", stacklevel=2)
-        return
 
 
 def _named_vector(where: str, columns: list[Column], options: Options) -> list[Column]:
@@ -256,7 +82,7 @@ def _earlier_vector(
         if required:
             raise _differs(where, f"came from {listed(lacking)}, which this file lacks", fix)
         return []
-    family = _common_family(vector)
+    family = common_family(vector)
     extra = [c for c in columns if family and c.family == family and c.name not in known]
     if extra:
         raise _differs(where, f"had no {names_of(extra)}", fix)
@@ -275,29 +101,72 @@ def _known_id(
     found = [column for column in search(columns, like.id) if column.name]
     if not found and options.is_strict and options.ids != "elsewhere":
         difference = f"had their ids in {shown(like.id)}, which this file lacks"
-        raise _differs(where, difference, _NAME_THE_IDS)
+        raise _differs(where, difference, NAME_THE_IDS)
     return found[0] if found else None
 
 
 def _width(where: str, vector: list[Column]) -> int:
     first = vector[0]
     if len(vector) == 1 and first.kind not in ("number", "list"):
-        raise _not_vectors(where, first)
+        raise not_vectors(where, first)
     lengths = filter(None, map(list_length, first.fields))
     dim = next(lengths, 0) if first.kind == "list" else len(vector)
     if dim == 0:
-        raise _not_vectors(where, first)
+        raise not_vectors(where, first)
     if dim > MAX_DENSE_DIM:
         raise FormatError(f"{where}: {too_wide(dim)}")
     return dim
 
 
 def _metadata(
-    where: str, columns: list[Column], unused: list[Column], names: str | Sequence[str] | None
+    where: str, columns: list[Column], unused: list[Column], options: Options
 ) -> list[Column]:
-    if names == "all":
-        return [column for column in unused if column.has_own_name]
-    return find_all(where, columns, names or [])
+    if options.metadata == "all":
+        named = [column for column in unused if column.has_own_name]
+    else:
+        named = find_all(where, columns, options.metadata or [], options.optional)
+    return list(dict.fromkeys(named + find_all(where, columns, options.texts, options.optional)))
+
+
+def _without_texts(
+    where: str, candidates: list[Column], columns: list[Column], options: Options
+) -> list[Column]:
+    """Text that is there to be searched is not guessed to be the ids."""
+    texts = find_all(where, columns, options.texts, options.optional)
+    return [c for c in candidates if c not in texts or ID_NAME.fullmatch(c.key)]
+
+
+def _id_without_vectors(where: str, columns: list[Column], options: Options) -> Column | None:
+    if options.id_column is not None:
+        return find(where, columns, options.id_column) if options.id_column else None
+    like = options.like
+    if like and like.id and (usual := search(columns, like.id)):
+        return usual[0]
+    if options.holds == "fields":
+        if like and like.id != "":  # the earlier table had no ids, or this one lacks them
+            return _known_id(where, columns, options, like)
+        outer = [column for column in columns if not column.is_nested]
+        return guess_id(where, _without_texts(where, outer, columns, options))
+    own = [column for column in columns if not column.is_marked_index or column.has_own_name]
+    if column := own[0] if len(own) == 1 else guess_id(where, columns):
+        return column
+    raise FormatError(f"{where}: name the ids among {names_of(columns)} with --id-column")
+
+
+def _without_vectors(where: str, columns: list[Column], options: Options) -> Choice:
+    id_column = _id_without_vectors(where, columns, options)
+    unused = [
+        column
+        for column in columns
+        if column is not id_column and not (column.kind == "list" and is_vector_name(column.key))
+    ]
+    is_guess = options.id_column is None and id_column is not None and id_column.key != "id"
+    must_be_distinct = is_guess and options.holds == "fields" and options.ids == "distinct"
+    names, metadata = (
+        _column_names(id_column, [], unused),
+        _metadata(where, columns, unused, options),
+    )
+    return Choice(id_column, [], metadata, 0, names, must_be_distinct)
 
 
 def choose(where: str, columns: list[Column], options: Options, *, lenient: bool = False) -> Choice:
@@ -305,6 +174,8 @@ def choose(where: str, columns: list[Column], options: Options, *, lenient: bool
 
     `lenient` warns of a dimension that looks like ids, where otherwise it is refused.
     """
+    if options.holds != "vectors":
+        return _without_vectors(where, columns, options)
     has_header = columns[0].name is not None
     like = options.like if has_header and options.like and options.like.vector else None
     id_column = _known_id(where, columns, options, like)
@@ -315,8 +186,8 @@ def choose(where: str, columns: list[Column], options: Options, *, lenient: bool
         vector = _earlier_vector(where, columns, like, required=options.is_strict)
     is_guessed = not vector
     if is_guessed:
-        spoken_for = {id_column, *_metadata(where, columns, [], options.metadata)}
-        vector = _guess_vector(where, [column for column in columns if column not in spoken_for])
+        kept = {*filter(None, [id_column]), *_metadata(where, columns, [], options)}
+        vector = guess_vector(where, columns, kept)
     if id_column in vector:
         raise FormatError(f"{where}: column {id_column} cannot be both the id and a dimension")
     used = set(vector)
@@ -325,21 +196,22 @@ def choose(where: str, columns: list[Column], options: Options, *, lenient: bool
     guesses_id = id_column is None and options.id_column is None
     if guesses_id and options.ids != "elsewhere":
         candidates = [column for column in rest if vector[0].is_nested or not column.is_nested]
+        candidates = _without_texts(where, candidates, columns, options)
         lacked_ids = like is not None and like.id is None and options.is_strict
         if like and lacked_ids:
             candidates = [c for c in candidates if c.name not in like.unused]
         id_column = guess_id(where, candidates)
         if lacked_ids and id_column and id_column.has_own_name:
             if id_column.is_named_id:
-                raise _differs(where, f"had no ids, but this file has {id_column}", _NAME_THE_IDS)
+                raise _differs(where, f"had no ids, but this file has {id_column}", NAME_THE_IDS)
             id_column = None
     unused = [column for column in rest if column is not id_column]
-    metadata = _metadata(where, columns, unused, options.metadata)
+    metadata = _metadata(where, columns, unused, options)
 
     if is_guessed and vector[0].kind != "list":
-        _check_names(where, vector)
+        check_names(where, vector)
         if options.id_column is None:
-            _check_for_ids(where, vector, id_column is not None, lenient)
+            check_for_ids(where, vector, id_column is not None, lenient)
         left = [c for c in unused if not (c.is_index or c.is_named_id or c in metadata)]
         left = [column for column in left if column.name or column.kind != "other"]
         if left and options.id_column is not False and options.ids != "elsewhere":
@@ -353,11 +225,16 @@ def choose(where: str, columns: list[Column], options: Options, *, lenient: bool
 
 
 def _column_names(
-    id_column: Column | None, vector: list[Column], unused: list[Column], ids_elsewhere: bool
+    id_column: Column | None,
+    vector: list[Column],
+    unused: list[Column],
+    ids_elsewhere: bool = False,
 ) -> ColumnNames:
-    several = f"{len(vector):,} columns, {vector[0]} to {vector[-1]}"
-    ids = f"ids from column {id_column}" if id_column else "no ids"
-    summary = f"vectors from {several if len(vector) > 1 else f'column {vector[0]}'}"
+    taken = [f"vectors from column {column}" for column in vector[:1]]
+    if len(vector) > 1:
+        taken = [f"vectors from {len(vector):,} columns, {vector[0]} to {vector[-1]}"]
+    if not ids_elsewhere:
+        taken.append(f"ids from column {id_column}" if id_column else "no ids")
     id_name = None
     if id_column or ids_elsewhere:
         id_name = id_column.name if id_column and id_column.has_own_name else ""
@@ -366,6 +243,6 @@ def _column_names(
         vector=names if all(names) and len(set(names)) == len(names) else [],
         id=id_name,
         unused=[column.name for column in unused if column.name is not None],
-        summary=summary if ids_elsewhere else f"{summary}, and {ids}",
+        summary=", and ".join(taken),
         ids_count_rows=bool(id_column and not id_column.has_own_name and id_column.counts_rows),
     )

@@ -1,7 +1,7 @@
 """A table's columns, and what their names and first values say about them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import filterfalse
@@ -19,8 +19,10 @@ TEXT_NAME = re.compile(r"name|title|word|token")
 VECTOR_NAME = re.compile(r"(.*_)?(embedding|vector|vec|emb)s?(_(json|str|base64|b64|bytes))?")
 MAYBE_VECTOR_NAME = re.compile(rf"{VECTOR_NAME.pattern}|(.*_)?(feature|value)s?")
 _MAYBE_ID_NAME = re.compile(r"(.*_)?(key|name|title|label|index|idx|no|nr|num|number|code)|row")
-_INDEX_NAME = re.compile(r"index|level_\d+|unnamed_\d+(_\d+)?|index_level_\d+")
+_INDEX_NAME = re.compile(r"index|level_\d+|unnamed_\d+(_\d+)?|index_level_\d+|null_dask_index")
 _AMOUNT_NAME = re.compile(r"(n|num)_.*|(.*_)?(count|tokens|duration|length|size|year|price|score)")
+_PROSE_NAME = re.compile(r"(.*_)?(text|content|body|chunk|passage|sentence|abstract|document)s?")
+_CODES = re.compile(r"[0-9|; ]*")
 
 
 def plain_name(name: str) -> str:
@@ -62,6 +64,10 @@ class Column:
     def __post_init__(self) -> None:
         if self.kind == "list" and (self.key == "id" or TEXT_NAME.fullmatch(self.key)):
             self.kind = "list" if self.fields[0].startswith("[") else "text"  # such as "12 34"
+        if self.kind == "list" and self.name and not MAYBE_VECTOR_NAME.search(self.key):
+            cells = "".join(self.fields)
+            if _CODES.fullmatch(cells) and ("|" in cells or ";" in cells):
+                self.kind = "text"  # categories, such as "3|17"
 
     def __str__(self) -> str:
         return shown(self.name) if self.name else str(self.position + 1)
@@ -97,6 +103,18 @@ class Column:
     @property
     def is_amount(self) -> bool:
         return bool(_AMOUNT_NAME.fullmatch(self.key))
+
+    @property
+    def is_named_prose(self) -> bool:
+        return self.kind == "text" and bool(_PROSE_NAME.fullmatch(self.key))
+
+    @property
+    def is_prose(self) -> bool:
+        """Whether it holds sentences, as a table of texts does."""
+        if self.kind != "text" or self.is_named_id or self.is_index:
+            return False
+        sentences = sum(len(field.split()) > 2 or len(field) > 80 for field in self.fields)
+        return self.is_named_prose or 2 * sentences > len(self.fields)
 
     @property
     def has_own_name(self) -> bool:
@@ -148,7 +166,12 @@ def find(where: str, columns: Sequence[Column], name: str) -> Column:
     return found[0]
 
 
-def find_all(where: str, columns: Sequence[Column], names: str | Sequence[str]) -> list[Column]:
+def find_all(
+    where: str,
+    columns: Sequence[Column],
+    names: str | Sequence[str],
+    optional: Collection[str] = (),
+) -> list[Column]:
     """Find a list of names, or "a,b,c". Any of them may be a range, "first:last"."""
     if isinstance(names, str):
         names = [names] if search(columns, names) else names.split(",")
@@ -156,6 +179,8 @@ def find_all(where: str, columns: Sequence[Column], names: str | Sequence[str]) 
     found: list[Column] = []
     for name in names:
         first, colon, last = name.partition(":")
+        if name in optional and not (search(columns, name) or search(columns, first)):
+            continue
         if len(exact) == len(columns) and name in exact:
             found.append(exact[name])
         elif colon and not search(columns, name):

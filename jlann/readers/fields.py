@@ -4,12 +4,14 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from functools import cache
+from typing import Any
 
+from jlann.checks import MAX_DENSE_DIM
 from jlann.errors import FormatError
 from jlann.readers.reading import shown
 from jlann.readers.source import LINE_LIMIT
 
-SPACE = " "  # as a delimiter: any run of blanks, with no quoting
+SPACE = " "  # as a delimiter: any run of blanks; fields keep their quotes, as a word may have some
 BLANKS = " \t\r\n\xa0"
 NULL = "\\N"  # as PostgreSQL's COPY and MySQL write it
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "?"}
@@ -21,8 +23,11 @@ _NUMBER = re.compile(
 )
 _CLOSING_QUOTE = re.compile(r'([^"]*(?:""[^"]*)*)"(?!")')
 _LIST_GAP = re.compile(r"[ \t\r\n]*,[ \t\r\n]*|[ \t\r\n]+")
+_WORD = re.compile(r'"(?:[^"\\]|""|\\.)+"(?![^ \t\r])|[^ \t\r]+')
+_QUOTED = re.compile(r'"((?:[^"\\]|""|\\.)*)"')
 _NUMPY_SCALAR = re.compile(r"np\.[a-z]+[0-9]+\(([^()]*)\)")
 _PRINTED_ARRAY = re.compile(r"(?:array|tensor)\((\[.*\])(?:,\s*\w+=[^,\[\]]*)*\)", re.DOTALL)
+SPARK_KEYS = {"type", "size", "indices", "values"}
 _BRACKETS = ("[]", "()", "{}")
 
 is_number = _NUMBER.fullmatch  # with either decimal mark
@@ -54,6 +59,8 @@ def _quoted_field(line: str, at: int, more: Iterator[str]) -> tuple[str, str, in
 def split(line: str, delimiter: str, more: Iterator[str]) -> list[str]:
     """Split a record as RFC 4180 says, taking further lines from `more` while a quote is open."""
     # Not the csv module: long lists need its field limit raised, which is a global setting.
+    if delimiter == SPACE and '"' in line:
+        return _WORD.findall(line)
     if delimiter == SPACE:
         return list(filter(None, line.replace("\t", " ").replace("\r", " ").split(" ")))
     if '"' not in line:
@@ -76,6 +83,12 @@ def split(line: str, delimiter: str, more: Iterator[str]) -> list[str]:
         fields.append(field)
         at = end + 1
     return fields
+
+
+def unquoted(word: str) -> str:
+    """A field that was split at spaces, without the quotes that R or pandas put around it."""
+    quoted = _QUOTED.fullmatch(word)
+    return re.sub(r'["\\]"', '"', quoted[1]) if quoted else word
 
 
 def numbered_rows(
@@ -144,11 +157,13 @@ def _list_items(field: str) -> tuple[list[str], bool]:
     if field.startswith("[[") and field.count("[") == 2:  # a batch of one
         field = field[1:-1]
     bracketed = field[:1] + field[-1:] in _BRACKETS
-    return _LIST_GAP.split(field[1:-1].strip(BLANKS) if bracketed else field), bracketed
+    field = field[1:-1].strip(BLANKS) if bracketed else field
+    gap = next((mark for mark in "|;" if mark in field), None)
+    return field.split(gap) if gap else _LIST_GAP.split(field), bracketed
 
 
 def list_length(field: str) -> int:
-    """How many values a field such as `[1, 2]` or `1 2` lists; 0 if it is no list of numbers."""
+    """How many values a field such as `[1, 2]`, `1 2` or `1|2` lists; 0 if it is no such list."""
     if not field.lstrip(BLANKS).startswith((*"[({+-−.0123456789", "array(", "tensor(")):
         return 0
     items, bracketed = _list_items(field)
@@ -166,6 +181,24 @@ def other_length(length: int, dim: int) -> FieldError:
 def check_length(length: int, dim: int) -> None:
     if length != dim:
         raise other_length(length, dim)
+
+
+def spark_vector(vector: dict[str, Any]) -> Any:
+    """The values of a Spark vector, which is sparse if its type is 0."""
+    size: Any = vector.get("size")
+    places: Any = vector.get("indices")
+    values = vector["values"]
+    if vector["type"] != 0:
+        return values
+    if type(size) is int and size > MAX_DENSE_DIM:
+        raise FieldError(f"a sparse vector of {size:,} values; save it with scipy.sparse.save_npz")
+    is_sound = type(size) is int and type(places) is type(values) is list
+    if not is_sound or not all(type(at) is int and 0 <= at < size for at in places):
+        raise FieldError("a sparse vector's indices do not fit its size")
+    if not len(set(places)) == len(places) == len(values):
+        raise FieldError("a sparse vector needs one value for each of its indices")
+    by_place = dict(zip(places, values))
+    return [by_place.get(place, 0.0) for place in range(size)]
 
 
 def number_list(field: str) -> list[float]:

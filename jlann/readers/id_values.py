@@ -5,6 +5,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 
@@ -66,6 +67,9 @@ def from_array(name: str, ids: np.ndarray) -> np.ndarray:
         fits = ids.size == 0 or (ids.min() >= 0 and int(ids.max()) < 2**63)
         return np.array(ids, np.int64) if fits else strings([str(id_) for id_ in ids.tolist()])
     items = ids.tolist()
+    if items and all(isinstance(id_, Decimal) for id_ in items):
+        are_whole = all(id_ == id_.to_integral_value() for id_ in items)
+        return typed([str(int(id_)) if are_whole else f"{id_:f}" for id_ in items])
     if not all(isinstance(id_, str | bytes) for id_ in items):
         raise FormatError(f"{name}: ids must be whole numbers or strings, not {ids.dtype}")
     return strings(
@@ -91,7 +95,7 @@ def _is_cut(token: bytes) -> bool:
     return token[-1] < 0xDF
 
 
-def mended(ids: list[str], where: str, *, is_utf8: bool = False, tokens: bool = False) -> list[str]:
+def mended(ids: list[str], where: str, *, is_utf8: bool = False, noun: str = "id") -> list[str]:
     """Settle the ids that are not UTF-8, with one warning: a code page, or broken characters."""
     joined = "".join(ids)
     if joined.isascii() or not _STRAY.search(joined):
@@ -99,7 +103,7 @@ def mended(ids: list[str], where: str, *, is_utf8: bool = False, tokens: bool = 
     broken = {row: _raw(id_) for row, id_ in enumerate(ids) if _STRAY.search(id_)}
     strays = len(_STRAY.findall(joined))
     sound = len(joined) - len(joined.encode("ascii", "ignore")) - strays  # characters past ASCII
-    cut = tokens and all(map(_is_cut, broken.values()))
+    cut = noun == "token" and all(map(_is_cut, broken.values()))
     if is_utf8 or cut or sound >= strays:
         # Escapes, not U+FFFD, so that tokens which differ only in their stumps stay apart.
         encoding, outcome = "utf-8", "cut or broken UTF-8, whose stray bytes are kept as escapes"
@@ -113,15 +117,14 @@ def mended(ids: list[str], where: str, *, is_utf8: bool = False, tokens: bool = 
         outcome = "text that is not UTF-8, read as Windows-1252 (--encoding names another)"
     for row, raw in broken.items():
         ids[row] = raw.decode(encoding, "backslashreplace")
-    noun = "token" if tokens else "id"
     count = f"1 {noun} holds" if len(broken) == 1 else f"{len(broken):,} {noun}s hold"
     first = shown(ids[next(iter(broken))])
     warnings.warn(f"{where}: {count} {outcome}; the first is {first}", stacklevel=2)
     return ids
 
 
-def mended_in(text: Text, ids: list[str], *, tokens: bool = False) -> list[str]:
+def mended_in(text: Text, ids: list[str], *, noun: str = "id") -> list[str]:
     if not text.foreign_line:
         return ids
     where = f"{text.name}, line {text.foreign_line}"
-    return mended(ids, where, is_utf8=text.encoding is not None, tokens=tokens)
+    return mended(ids, where, is_utf8=text.encoding is not None, noun=noun)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jlann import checks
 from jlann.errors import FormatError
-from jlann.readers import id_values
+from jlann.readers import field_values, id_values
 from jlann.readers.columns import ID_NAME, plain_name
 from jlann.readers.reading import Contents, Options, Rows, format_suffix, listed, no_rows, shown
 
@@ -98,7 +98,9 @@ def read_parts(
                 continue
             if rows is None:
                 rows = closing.enter_context(Rows(dim))
-                like = like or (part.names if part.names and part.names.vector else None)
+                like = like or (
+                    part.names if part.names and (part.names.vector or not dim) else None
+                )
             elif dim != rows.dim or checks.is_sparse(part.vectors) != bool(sparse):
                 first = next(iter(parts))
                 if dim == rows.dim:
@@ -106,6 +108,8 @@ def read_parts(
                 raise FormatError(f"{path} has width {dim}, but {first} has width {rows.dim}")
             if checks.is_sparse(part.vectors):
                 sparse.append(part.vectors)
+            elif not dim:
+                rows.append(part.vectors)
             else:
                 for start, chunk in checks.chunks(part.vectors, sparse=False):
                     rows.append(checks.as_floats(chunk, path, start))
@@ -115,12 +119,14 @@ def read_parts(
         vectors = _stacked(sparse) if sparse else rows.finish()
     keys = dict.fromkeys(key for part in parts.values() for key in part.metadata)
     metadata = {
-        key: [v for p in parts.values() for v in p.metadata.get(key) or [None] * len(p.vectors)]
+        key: field_values.joined(
+            [p.metadata.get(key) or [None] * len(p.vectors) for p in parts.values()]
+        )
         for key in keys
     }
     ids, names = _joined_ids(parts, options), next(iter(parts.values())).names
     if names and names.ids_count_rows and ids is None:
-        names = names._replace(summary=names.summary.rpartition(", and ")[0] + ", and no ids")
+        names = names._replace(summary=re.sub("ids from column .*", "no ids", names.summary))
     return Contents(vectors, ids, names, metadata)
 
 

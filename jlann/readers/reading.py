@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
 from contextlib import ExitStack, contextmanager
 from pathlib import PurePath
 from typing import IO, Any, Literal, NamedTuple
@@ -50,6 +50,11 @@ class Options(NamedTuple):
     is_strict: bool = True  # whether a table that is not `like` them is refused
     # Guessed ids must be "distinct", unless "repeating" is harmless or they come from "elsewhere".
     ids: Literal["distinct", "repeating", "elsewhere"] = "distinct"
+    # A table may hold no vectors: only "ids", which it must have, or "fields" and perhaps ids.
+    holds: Literal["vectors", "ids", "fields"] = "vectors"
+    optional: Collection[str] = ()  # names in `metadata` that another file may supply
+    texts: Sequence[str] = ()  # columns to keep as text, whatever `metadata` says
+    kinds: Mapping[str, Sequence[str]] = {}  # of the fields that the index already holds
 
 
 class Contents(NamedTuple):
@@ -66,6 +71,10 @@ def is_sample_full(rows: int, values: int) -> bool:
 def no_rows() -> Contents:
     """A table with no rows does not show its width."""
     return Contents(np.empty((0, 0), np.float32))
+
+
+def only_ids(ids: np.ndarray) -> Contents:
+    return Contents(np.empty((len(ids), 0), np.float32), ids)
 
 
 def format_suffix(path: str | os.PathLike[str]) -> str:
@@ -157,7 +166,7 @@ class Rows(ExitStack):
 
     def append(self, rows: Any) -> None:
         block = np.ascontiguousarray(rows, self.dtype).reshape(-1)
-        self.count += block.size // self.dim
+        self.count += block.size // self.dim if self.dim else len(rows)
         if self._file is None and len(self._held) + block.nbytes > SPILL_BYTES:
             self._file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             self._file.write(self._held)

@@ -222,6 +222,14 @@ class Text:
         self.at, self.line = len(self.block), self.line + len(lines)
         return lines
 
+    def load_all(self) -> None:
+        """Make one block of all that is left, so that `peek` reaches the end."""
+        blocks, line = [], self.line
+        while self.refill():
+            blocks.append(self.block[self.at :])
+            self.at, self.line = len(self.block), self.line + blocks[-1].count(b"\n")
+        self.block, self.at, self.line = b"".join(blocks), 0, line
+
     def skip_to(self, line: int) -> None:
         """Make `line` the next to be read."""
         while self.line < line - 1:

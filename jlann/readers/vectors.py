@@ -10,12 +10,14 @@ import numpy as np
 
 from jlann.errors import FormatError
 from jlann.readers.binary import arrow_tables, hdf5, numpy_files, raw_binary, safetensors
+from jlann.readers.field_values import with_typed_metadata
 from jlann.readers.fields import SPACE
 from jlann.readers.parts import parts_of, read_parts
-from jlann.readers.reading import Contents, Options, format_suffix
+from jlann.readers.reading import Contents, Options, format_suffix, listed, shown
 from jlann.readers.source import Source, Text, looks_binary, marked_encoding, open_source
 from jlann.readers.text import json_records, json_tables, words
-from jlann.readers.text.sniffing import check_width, guess_delimiter
+from jlann.readers.text.plain_tables import read_plain_head
+from jlann.readers.text.sniffing import check_width, guess_delimiter, read_head
 from jlann.readers.text.tables import read_table
 
 _INDEX_MARK = b'{"__metadata__":{"format":"jlann",'  # an index is a safetensors file too
@@ -40,8 +42,23 @@ def _check(options: Options) -> None:
         raise TypeError(f"columns must be strings, not {options.columns!r}")
 
 
+def _own_fields(options: Options) -> list[str]:
+    """The columns of metadata that no other file supplies."""
+    names = options.metadata.split(",") if isinstance(options.metadata, str) else options.metadata
+    return [name for name in (*(names or ()), *options.texts) if name not in options.optional]
+
+
 def _uses_only(name: str, options: Options, *used: str) -> None:
     used += ("id_column",) if options.ids == "elsewhere" else ()
+    if "metadata" not in used:
+        if options.holds != "vectors":
+            raise FormatError(f"{name} is not a table: delimited text, JSON, Parquet or Arrow")
+        if (names := _own_fields(options)) and (options.texts or options.optional):
+            raise FormatError(
+                f"{name} has no columns, so it has no {listed(list(map(shown, names)))}; "
+                "--metadata-from names a table of fields"
+            )
+        used += () if names else ("metadata",)
     for option in ("id_column", "columns", "array", "metadata"):
         if option not in used and getattr(options, option) not in (None, False):
             flag = "--" + option.replace("_", "-")
@@ -58,14 +75,16 @@ def _read_text(source: Source, suffix: str, options: Options) -> Contents:
         raise FormatError(f"{source.name} holds no vectors: it is empty")
     if suffix in json_tables.SUFFIXES or json_tables.is_json_lines(text):
         return json_tables.read_json_lines(text, options)
+    if options.holds != "vectors":
+        return read_table(text, *read_plain_head(text, options), options)
     delimiter = guess_delimiter(text, suffix)
-    names_columns = isinstance(options.id_column, str) or options.columns or options.metadata
+    names_columns = isinstance(options.id_column, str) or options.columns or _own_fields(options)
     if delimiter in (SPACE, "\t") and not names_columns:
         file = words.recognise_words(text, options, suffix)
         # Tabs may stand for word2vec's spaces, but only its header says so.
         if file and (delimiter == SPACE or file.promised is not None):
             return words.read_word_text(text, file)
-    return read_table(text, delimiter, options)
+    return read_table(text, delimiter, read_head(text, delimiter, options.header), options)
 
 
 def _read(source: Source, options: Options) -> Contents:
@@ -109,13 +128,17 @@ def _read(source: Source, options: Options) -> Contents:
     return _read_text(source, suffix, options)
 
 
-def read_contents(path: str | os.PathLike[str], options: Options) -> Contents:
-    """Read a file or a folder of parts, with the names of its columns and any metadata."""
+def _read_path(path: str | os.PathLike[str], options: Options) -> Contents:
     if path != "-" and os.path.isdir(path):
-        return read_parts(parts_of(path), options, read_contents)
+        return read_parts(parts_of(path), options, _read_path)
     with open_source(path) as source:
         contents = _read(source, options)
     return contents._replace(ids=None) if options.id_column is False else contents
+
+
+def read_contents(path: str | os.PathLike[str], options: Options) -> Contents:
+    """Read a file or a folder of parts, with the names of its columns and any metadata."""
+    return with_typed_metadata(os.fsdecode(path), _read_path(path, options), options)
 
 
 @dataclass(frozen=True)
@@ -128,7 +151,8 @@ class Reader:
         return read_contents(path, self.options)[:2]
 
     def contents(self, *paths: str) -> Contents:
-        return read_parts(paths, self.options, read_contents)
+        contents = read_parts(paths, self.options, _read_path)
+        return with_typed_metadata(listed(paths), contents, self.options)
 
     def but(self, **changes: Any) -> "Reader":
         return Reader(self.options._replace(**changes))

@@ -130,4 +130,4 @@ def test_pandas_split_at_spaces(read, ids, index, missing):
     vectors = np.arange(12, dtype="f4").reshape(4, 3) + 0.5
     vectors[missing] = np.nan
     content = pd.DataFrame(as_columns(vectors, ids, "{}")).to_csv(sep=" ", index=index)
-    check(read, "v.txt", content, vectors, ids, must_read=not index)
+    check(read, "v.txt", content, vectors, ids or ([0, 1, 2, 3] if index else None), must_read=True)

@@ -1,7 +1,10 @@
 """Parquet, Feather and Arrow tables, through PyArrow."""
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from decimal import Decimal
 from itertools import chain
 from typing import IO, Any, NamedTuple
 
@@ -28,6 +31,8 @@ PARQUET_MARK = b"PAR1\x15"
 ARROW_FILE_MARK = b"ARROW1\0\0"  # which is also Feather's, since its version 2
 ARROW_STREAM_MARK = b"\xff\xff\xff\xff"
 MARKS = PARQUET_MARK, ARROW_FILE_MARK, ARROW_STREAM_MARK
+# Raised for a date past the year 9999, an unknown time zone, or text that is not UTF-8.
+_NO_PYTHON_VALUE = OverflowError, ValueError, LookupError
 
 
 class _Stored(NamedTuple):
@@ -57,7 +62,9 @@ def _open(file: IO[bytes]) -> _Stored:
         reader = open_ipc(file)
         is_file = head == ARROW_FILE_MARK
         for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
-            batch.validate(full=True)  # Arrow's own loops trust the offsets
+            batch.validate()
+            for values in batch.columns:  # Arrow's own loops trust the offsets
+                values.validate(full=not _is(values, "temporal"))
             yield from (batch.slice(start, size) for start in range(0, len(batch), size))
 
     return _Stored(open_ipc(file).schema, None, batches)
@@ -78,12 +85,21 @@ def _is_list(values: Any) -> bool:
     return _is(values, "list", "large_list", "fixed_size_list", "list_view", "large_list_view")
 
 
+def _is_spark_vectors(values: Any) -> bool:
+    return _is(values, "struct") and {inner.name for inner in values.type} == fields.SPARK_KEYS
+
+
+def _periods(schema: Any) -> set[str]:
+    """The columns of pandas's periods, which are stored as counts from 1970."""
+    return {field.name for field in schema if "pandas.period" in f"{field.type} {field.metadata}"}
+
+
 def _arrays(names: list[str], columns: list[Any]) -> Iterator[tuple[str, Any]]:
     """Unwrap tensors and categories, and name what lies in a struct by its path."""
     for name, values in zip(names, columns):
-        if "uuid" not in str(values.type):
+        if not re.search("uuid|bool8", str(values.type)):
             values = getattr(values, "storage", values)
-        if _is(values, "struct"):
+        if _is(values, "struct") and not _is_spark_vectors(values):
             yield from _arrays([f"{name}.{inner.name}" for inner in values.type], values.flatten())
         elif _is(values, "dictionary"):
             words = (
@@ -112,6 +128,10 @@ def _lists_as_text(name: str, texts: list[str]) -> bool:
 
 def _column(position: int, name: str, values: Any, **facts: bool) -> Column:
     kind: Kind = "other"
+    if _is_spark_vectors(values):
+        first = next(filter(None, values.to_pylist()), {})
+        dim = first.get("size") or len(first.get("values") or ())
+        return Column(position, name, "list", [f"[{'0 ' * min(dim, 1 << 20)}]"], **facts)
     if _is_list(values := _unbatched(values)):
         kind = "list" if _is_numeric(values.values) else "other"
         lengths = _lengths(values)
@@ -119,7 +139,12 @@ def _column(position: int, name: str, values: Any, **facts: bool) -> Column:
         text = f"[{'0 ' * dim}]" if kind == "list" else str(values.type)
         return Column(position, name, kind, [text], **facts)
     values = values.cast("int8") if _is(values, "boolean") else values
-    texts = ["" if value is None else str(value) for value in values.to_pylist()]
+    try:
+        texts = ["" if value is None else str(value) for value in values.to_pylist()]
+    except _NO_PYTHON_VALUE:  # which is an error only if the column is used
+        is_text = _is(values, "string", "large_string")
+        texts = list(map(str, values.cast("large_binary").to_pylist())) if is_text else [""]
+        return Column(position, name, "text" if is_text else "other", texts, **facts)
     if _is_numeric(values):
         kind = "number"
     elif not _is(values, "nested", "null"):
@@ -141,17 +166,19 @@ def _range_index(stored: _Stored) -> tuple[str, range] | None:
 def _columns(stored: _Stored, first: Any) -> list[Column]:
     marked = (stored.schema.pandas_metadata or {}).get("index_columns", [])
     outer = set(first.schema.names)
-    return [
+    columns = [
         _column(position, name, values, is_marked_index=name in marked, is_nested=name not in outer)
         for position, (name, values) in enumerate(_arrays(first.schema.names, first.columns))
     ]
+    periods = _periods(stored.schema)
+    return [replace(c, kind="other") if c.name in periods else c for c in columns]
 
 
 class _Batch:
     """Some rows of a table, whose faults are named by their rows in the whole."""
 
     def __init__(self, name: str, batch: Any, first_row: int) -> None:
-        self._name, self._first_row = name, first_row
+        self._name, self._first_row, self._count = name, first_row, len(batch)
         self.arrays = dict(_arrays(batch.schema.names, batch.columns))
 
     def _error(self, row: int, cause: object) -> FormatError:
@@ -184,16 +211,51 @@ class _Batch:
             rows[row] = values
         return rows
 
+    def _from_spark(self, column: Column, vectors: Any) -> Any:
+        import pyarrow
+
+        parts = dict(zip((inner.name for inner in vectors.type), vectors.flatten()))
+        if set(parts["type"].to_pylist()) == {1}:
+            return parts["values"]
+        rows = []
+        for row, vector in enumerate(vectors.to_pylist()):
+            try:
+                rows.append(fields.spark_vector(vector))
+            except fields.FieldError as error:
+                raise self._error(row, f"in column {column}, {error}") from None
+        return pyarrow.array(rows, pyarrow.list_(pyarrow.float64()))
+
+    def _listed(self, column: Column, values: Any) -> list[Any]:
+        import pyarrow
+
+        if getattr(values.type, "unit", None) == "ns" and not _is(values, "duration"):
+            is_time = _is(values, "time")
+            kind = pyarrow.time64("us") if is_time else pyarrow.timestamp("us", values.type.tz)
+            values = values.cast(kind, safe=False)
+        with suppress(*_NO_PYTHON_VALUE):
+            return values.to_pylist()
+        for row, value in enumerate(values):
+            try:
+                value.as_py()
+            except _NO_PYTHON_VALUE as error:
+                cause = f"column {column} holds a {values.type} that cannot be kept: {error}"
+                raise self._error(row, cause) from None
+        return values.to_pylist()
+
     def _lists(self, column: Column, dim: int) -> np.ndarray:
         values = self._filled(column, _unbatched(self.arrays[str(column.name)]))
+        if _is_spark_vectors(values):
+            values = self._from_spark(column, values)
         if not _is_list(values):
-            return self._parsed(values.to_pylist(), dim)
+            return self._parsed(self._listed(column, values), dim)
         lengths = _lengths(values)
         for row in np.flatnonzero(lengths != dim)[:1].tolist():
             raise self._error(row, fields.other_length(lengths[row], dim))
         return self._numbers(column, values.flatten(), dim).reshape(-1, dim)
 
     def vectors(self, choice: Choice) -> np.ndarray:
+        if not choice.vector:
+            return np.empty((self._count, 0), np.float32)
         if choice.is_list:
             rows = self._lists(choice.vector[0], choice.dim)
         else:
@@ -203,18 +265,23 @@ class _Batch:
         return rows
 
     def values(self, column: Column) -> list[Any]:
-        """Metadata. A database writes its prices as decimals, which a field cannot hold."""
+        """Metadata, with each number as its writer saw it: a float32 of 4.7 is 4.7."""
         values = self.arrays[str(column.name)]
-        if not _is(values, "decimal"):
-            return values.to_pylist()
-        number = float if values.type.scale > 0 else int
-        return [None if value is None else number(value) for value in values.to_pylist()]
+        if _is(values, "float16", "float32"):
+            digits = values.to_numpy(zero_copy_only=False).astype(str).tolist()
+            return [None if text == "nan" else float(text) for text in digits]
+        items = self._listed(column, values)
+        if not _is(values, "decimal", "map"):
+            return items
+        kind: Any = dict if _is(values, "map") else float if values.type.scale > 0 else int
+        return [None if item is None else kind(item) for item in items]
 
     def ids(self, column: Column) -> np.ndarray:
         values = self._filled(column, self.arrays[str(column.name)])
         if _is(values, "integer", "floating", "boolean"):
             return values.to_numpy(zero_copy_only=False)
-        return np.array([v if isinstance(v, bytes) else str(v) for v in values.to_pylist()], object)
+        ids = self._listed(column, values)
+        return np.array([i if isinstance(i, bytes | Decimal) else str(i) for i in ids], object)
 
 
 def _read(name: str, stored: _Stored, options: Options) -> Contents:
@@ -234,7 +301,12 @@ def _read(name: str, stored: _Stored, options: Options) -> Contents:
         raise FormatError(f"{name}: {index} is the table's index, which can only be the ids")
     stored_id = None if choice.id is index else choice.id
     wanted = [str(c.name) for c in chain(choice.vector, choice.metadata, filter(None, [stored_id]))]
-    size = max(BLOCK_BYTES // choice.dim, 1 if choice.is_list else 1024)
+    for period in _periods(stored.schema).intersection(wanted):
+        raise FormatError(
+            f"{name}: column {period!r} holds periods, which a field or an id cannot; "
+            "save them as dates with to_timestamp(), or as text"
+        )
+    size = max(BLOCK_BYTES // (choice.dim or 64), 1 if choice.is_list else 1024)
     found = [np.array(counted[1])] if counted and choice.id is index else []
     metadata: list[list[Any]] = [[] for _ in choice.metadata]
     spelled = {field.name for field in stored.schema if field.metadata == spelled_values.MARK}

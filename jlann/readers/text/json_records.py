@@ -13,7 +13,7 @@ import numpy as np
 from jlann.errors import FormatError
 from jlann.readers import reading
 from jlann.readers.columns import is_id_name, is_vector_name
-from jlann.readers.fields import FieldError
+from jlann.readers.fields import SPARK_KEYS, FieldError, spark_vector
 from jlann.readers.reading import shown
 from jlann.readers.source import Source, is_utf8, marked_encoding
 
@@ -23,8 +23,10 @@ BARE = "vector"  # the key that a bare list is filed under
 VALUE_LIMIT = 1 << 28  # characters in one value; the items of an outer array count singly
 DEPTH_LIMIT = 32
 
-# An array of records, or a first line that leaves its value open.
-_DOCUMENT = re.compile(r'\s*(\[\s*[\[{\]]|[\[{][ \t\r]*\n|\{\s*"[^\n]*([,:\[{][ \t\r]*\n|\Z))')
+# An array of records, or a first line that leaves its value open or is the only one.
+_DOCUMENT = re.compile(
+    r'\s*(\[\s*[\[{\]]|[\[{][ \t\r]*\n|\{\s*"[^\n]*([,:\[{][ \t\r]*\n|\Z|\n\s*\Z))'
+)
 _ARRAY_OF_RECORDS = re.compile(r"\[\s*[\[{\]]")
 _BLANKS = re.compile(r"[ \t\r\n\ufeff\x1a]*")
 _decoder = json.JSONDecoder()
@@ -135,12 +137,18 @@ def _check_depth(depth: int) -> None:
         raise FieldError(f"this JSON is nested more than {DEPTH_LIMIT} deep")
 
 
+def _is_spark_vector(value: Record) -> bool:
+    return {"type", "values"} <= value.keys() <= SPARK_KEYS and value["type"] in (0, 1)
+
+
 def _flattened(record: Record, depth: int) -> Record:
     """Name what lies inside objects by its path, as in "_source.embedding"."""
     _check_depth(depth)
     flat: Record = {}
     for key, value in record.items():
-        if type(value) is dict and value:
+        if type(value) is dict and _is_spark_vector(value):
+            flat[key] = spark_vector(value)
+        elif type(value) is dict and value:
             flat |= {NestedKey(f"{key}.{k}"): v for k, v in _flattened(value, depth + 1).items()}
         else:
             flat[key] = value

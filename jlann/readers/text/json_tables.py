@@ -3,8 +3,8 @@
 import json
 import re
 from array import array
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
 
@@ -15,9 +15,10 @@ from jlann.readers import fields, id_values
 from jlann.readers.choosing import Choice, choose
 from jlann.readers.columns import Column, kind_of
 from jlann.readers.fields import FieldError
-from jlann.readers.reading import Contents, Options, Rows, is_sample_full, no_rows, shown
+from jlann.readers.reading import Contents, Options, Rows, is_sample_full, no_rows, only_ids, shown
 from jlann.readers.source import Source, Text
 from jlann.readers.text import records
+from jlann.readers.text.json_objects import keyed_records
 from jlann.readers.text.json_records import BARE, Document, NestedKey, Record, load_line, records_in
 from jlann.readers.text.records import LIST, FastParser, Layout
 
@@ -133,7 +134,7 @@ class _Table:
         self.choice: Choice = choose(f"{name}, line {first[0][0]}", columns, options)
         self._keys = [str(column.name) for column in self.choice.vector]
         self._id_key = self.choice.id.name if self.choice.id else None
-        is_open = options.columns is None and not self.choice.is_list
+        is_open = options.columns is None and self.choice.vector and not self.choice.is_list
         self._known = {column.name for column in columns} if is_open else None
         self._ids: list[str | int] = []
         self._metadata: list[list[Any]] = [[] for _ in self.choice.metadata]
@@ -159,17 +160,21 @@ class _Table:
                 if type(record[key]) in (int, float) and not isinstance(key, NestedKey):
                     raise FieldError(f"{shown(key)} is a number that the first lines lack")
             values = [_field(record, key) for key in self._keys]
-        row = _floats(values)
+        row = _floats(values) if values else None
         return list(map(_number, values)) if row is None else row
 
     def take(self, found: Iterable[Numbered], rows: Rows) -> None:
+        last_line = 0
         for line, record in found:
             try:
-                rows.append(self._vector(record))
+                rows.append([self._vector(record)])
                 if self._id_key is not None:
                     self._ids.append(_id(_field(record, self._id_key)))
             except FieldError as error:
-                raise FormatError(f"{self._name}, line {line}: {error}") from None
+                id_ = record.get(self._id_key or "")
+                place = f"line {line}" + (f", id {shown(id_)}" if line == last_line and id_ else "")
+                raise FormatError(f"{self._name}, {place}: {error}") from None
+            last_line = line
             for column, values in zip(self.choice.metadata, self._metadata):
                 values.append(record.get(str(column.name)))
             self._keep_late(record, rows.count - 1)
@@ -247,27 +252,34 @@ def read_json_lines(text: Text, options: Options) -> Contents:
         return table.contents(rows.finish(), text)
 
 
-def read_id_column(
-    source: Source, encoding: str | None, pick: Callable[[list[Column]], Column]
-) -> np.ndarray:
-    """Read a list of ids, or the ids of records under the key that `pick` chooses."""
-    found = _records(source.name, Document(source, encoding), loaded=True)
-    first = _sample(found)
-    key = str(pick(_columns(source.name, first)).name) if first else BARE
+def _bare_ids(name: str, found: Iterable[Numbered]) -> np.ndarray:
     ids: list[str | int] = []
-    for line, record in chain(first, found):
+    for line, record in found:
         try:
-            value = _field(record, key)
-            ids += map(_id, value if key == BARE and type(value) is list else [value])
+            value = _field(record, BARE)
+            ids += map(_id, value if type(value) is list else [value])
         except FieldError as error:
-            raise FormatError(f"{source.name}, line {line}: {error}") from None
+            raise FormatError(f"{name}, line {line}: {error}") from None
     return _as_array(ids)
 
 
+def _document_records(source: Source, options: Options) -> Iterator[Numbered]:
+    """Only a file's one value may go from ids to vectors. Among others, it would be a record."""
+    values = iter(Document(source, options.encoding))
+    first = list(islice(values, 2))
+    if len(first) == 1 and options.holds == "vectors":
+        line, value = first[0]
+        if (rows := keyed_records(value, options.columns)) is not None:
+            first = [(line, row) for row in rows]
+    return _records(source.name, chain(first, values), loaded=True)
+
+
 def read_json_document(source: Source, options: Options) -> Contents:
-    found = _records(source.name, Document(source, options.encoding), loaded=True)
+    found = _document_records(source, options)
     if not (first := _sample(found)):
         return no_rows()
+    if options.holds == "ids" and list(first[0][1]) == [BARE]:
+        return only_ids(_bare_ids(source.name, chain(first, found)))
     table = _Table(source.name, first, options)
     with Rows(table.choice.dim) as rows:
         table.take(chain(first, found), rows)

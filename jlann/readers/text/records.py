@@ -84,7 +84,7 @@ def read_records(
 
     The kernel leaves any line that holds `stop_at` to `parse`, and shows `on_plain` what it took.
     """
-    fast = FastParser(layout) if len(text.block) >= KERNEL_FROM_BYTES else None
+    fast = FastParser(layout) if layout.dim and len(text.block) >= KERNEL_FROM_BYTES else None
     ids: list[str] = []
     with Rows(layout.dim) as rows:
         while text.refill():
@@ -108,7 +108,7 @@ def read_records(
             except FieldError as error:
                 raise text.error(str(error), first_line) from None
             if record:
-                rows.append(record[0])
+                rows.append([record[0]])
                 if record[1] is not None:
                     ids.append(record[1])
         return rows.finish(), ids

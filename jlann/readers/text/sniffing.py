@@ -51,6 +51,7 @@ class Head(NamedTuple):
     first_data_line: int
     header: Sampled | None = None
     title_lines: Sequence[int] = ()  # those that no warning has named
+    first_text: str = ""  # the first record of data, as it is written
 
 
 def check_width(text: Text) -> None:
@@ -95,21 +96,40 @@ def _values_found(record: Sampled, delimiter: str) -> int:
     others = [field for field in record.fields if not is_number(field)]
     numbers, longest = len(record.fields) - len(others), max(map(list_length, others), default=0)
     # Cutting "0,5 0,25" at its commas leaves a false list between two false numbers.
-    return max(numbers, longest) if delimiter == "," else numbers + longest
+    # So does cutting "7;0.5|1.5|2.5" at its bars.
+    is_cut = delimiter == "," or (delimiter != "\t" and numbers >= longest)
+    return max(numbers, longest) if is_cut else numbers + longest
+
+
+def _is_under_header(records: list[Sampled]) -> bool:
+    is_even = len({record.width for record in records}) == 1 < records[0].width
+    return is_even and all(map(_PLAIN_NAME.fullmatch, records[0].fields))
+
+
+def declared_delimiter(text: Text) -> str | None:
+    """That of Excel's `sep=;` line, which is then passed."""
+    declared = re.fullmatch(r'"?sep=([\t,;|])"?[,;\s]*', next(text.peek(), ""), re.I)
+    if declared:
+        next(text)
+    return declared and declared[1]
 
 
 def guess_delimiter(text: Text, suffix: str) -> str:
-    """Pick the delimiter that lays bare the most numbers. Excel's `sep=;` line settles it."""
-    if declared := re.fullmatch(r'"?sep=([\t,;|])"?[,;\s]*', next(text.peek(), ""), re.I):
-        next(text)
-        return declared[1]
-    found = {}
+    """Pick the delimiter that lays bare the most numbers."""
+    if declared := declared_delimiter(text):
+        return declared
+    found, headed = {}, []
     # On a tie the comma comes late, since it may be a decimal mark.
     for delimiter in ("\t", ";", "|", *((",", SPACE) if suffix == ".csv" else (SPACE, ","))):
         if delimiter in ("\t", SPACE) or delimiter.encode() in text.block:
-            last = sample(text, delimiter, 30)[-5:]  # past any titles
-            found[delimiter] = sum(_values_found(record, delimiter) for record in last)
+            records = sample(text, delimiter, 30)
+            values = sum(_values_found(record, delimiter) for record in records[-5:])  # past titles
+            found[delimiter] = values
+            if values and delimiter in ";|," and _is_under_header(records):
+                headed.append(delimiter)
     best = max(found, key=found.__getitem__)
+    if best in ";|" and headed and best not in headed:  # as in "7,1|2|3" under "id,vector"
+        return headed[0]
     return best if found[best] else ","
 
 
@@ -278,7 +298,7 @@ def _find_data(text: Text, records: list[Sampled]) -> tuple[int, int, list[int]]
     return records.index(valued[0]), width, numeric
 
 
-def _fitting(records: list[Sampled], width: int) -> list[list[str]]:
+def fitting(records: list[Sampled], width: int) -> list[list[str]]:
     return [
         record.fields + [""] * (width - len(record.fields))
         for record in records
@@ -304,7 +324,7 @@ def _head_without_header(text: Text, records: list[Sampled], first: int, width: 
         is_longer = len(record.fields) > width and record.width == records[0].width
         if is_longer and not _is_value(record.fields[-1]) and not is_comment(record.fields[0]):
             width = len(record.fields)
-    return Head(None, _fitting(records, width), records[0].line, start)
+    return Head(None, fitting(records, width), records[0].line, start, first_text=records[0].text)
 
 
 def _is_lone_header(records: list[Sampled]) -> bool:
@@ -331,6 +351,10 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
     named = None if header is False else _pick_header(records[:first], numeric, width)
     # A header that repeats a name may be the upper of pandas's two levels.
     is_upper = named is not None and 2 * len(set(named.fields)) <= len(named.fields)
+    if delimiter == SPACE and named is None and header is not False and first:
+        above = records[first - 1]  # pandas leaves only a space for the name of its index
+        if above.text == " ".join(["", *map(str, range(width - 1))]):
+            named = above
     if (named is None and header is None) or is_upper:
         if _is_numbered_header(text, records[first], records[first + 1 :], numeric, delimiter):
             named = records[first]
@@ -346,8 +370,14 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
     records = records[records.index(named) + 1 :]
     if not records:
         return Head([], [], named.line, named.last_line + 1, named)
+    return head_under(text, named, records, width, titles)
+
+
+def head_under(
+    text: Text, named: Sampled, records: list[Sampled], width: int, titles: Sequence[int]
+) -> Head:
     names = _names(named, [record.fields for record in records], width)
-    if not (rows := _fitting(records, len(names))):
+    if not (rows := fitting(records, len(names))):
         cause = fields.other_width(len(records[0].fields), "the header has", len(names))
         raise text.error(cause, records[0].line)
-    return Head(names, rows, named.line, named.last_line + 1, named, titles)
+    return Head(names, rows, named.line, named.last_line + 1, named, titles, records[0].text)

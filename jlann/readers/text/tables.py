@@ -1,10 +1,8 @@
 """CSV, TSV and other delimited text, with a column for each dimension or one column of lists."""
 
-import json
 import re
 import warnings
-from contextlib import suppress
-from typing import Any
+from operator import methodcaller
 
 import numpy as np
 
@@ -12,15 +10,14 @@ from jlann.errors import FormatError
 from jlann.readers import fields, id_values
 from jlann.readers.choosing import Choice, choose
 from jlann.readers.columns import Column, kind_of
+from jlann.readers.field_values import Cells
 from jlann.readers.fields import BLANKS, SPACE, FieldError
-from jlann.readers.reading import Contents, Options, no_rows
+from jlann.readers.reading import Contents, Options, no_rows, shown
 from jlann.readers.source import Text, decoded
 from jlann.readers.text.records import ID, LIST, NUMBER, SKIP, Layout, Record, read_records
-from jlann.readers.text.sniffing import Head, is_rule, read_head, row_count
+from jlann.readers.text.sniffing import Head, is_component, is_rule, row_count
 
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
-_INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})")
-_CODE = re.compile(r"\+.*|-?0[0-9].*|-?[0-9]{19,}")  # which a number would not give back as typed
 
 
 def _decimal_mark(text: Text, head: Head, choice: Choice, delimiter: str) -> str | None:
@@ -50,7 +47,7 @@ def _layout(text: Text, head: Head, choice: Choice, delimiter: str) -> Layout:
         roles[column.position] = LIST if choice.is_list else NUMBER
     if choice.id:
         roles[choice.id.position] = ID
-    if choice.is_list:
+    if choice.is_list or not choice.vector:
         return Layout(delimiter, "".join(roles), choice.dim)
     point = _decimal_mark(text, head, choice, delimiter)
     places = [column.position for column in choice.vector]
@@ -69,7 +66,7 @@ class _Parser:
         self._text, self._choice, self._layout = text, choice, layout
         self._has_header = head.names is not None
         self._header = _stripped(head.header.fields) if head.header else None
-        self._is_whole = all(column.is_whole for column in choice.vector)
+        self._is_whole = bool(choice.vector) and all(column.is_whole for column in choice.vector)
         self.metadata: list[list[str]] = [[] for _ in choice.metadata]
         self.promised: int | None = None  # rows, by psql's footers
         self.empty_lines: list[int] = []  # those that could be rows of missing values
@@ -97,7 +94,7 @@ class _Parser:
                 return None
             raise
         if is_header:
-            if self._is_whole or self._layout.dim < 3:
+            if self._is_whole or 0 < self._layout.dim < 3:
                 reading = "a vector" if self._is_whole else "a header"
                 doubt = f"this repeats the header, and is read as {reading}"
                 self._text.warn(doubt, self._text.line)
@@ -145,32 +142,6 @@ class _Parser:
         return values, row[choice.id.position] if choice.id else None
 
 
-def _json_list(text: str) -> list[Any]:
-    if not isinstance(value := json.loads(text), list):
-        raise ValueError
-    return value
-
-
-def typed_values(texts: list[str], point: str | None) -> list[Any]:
-    """A column as ints, floats, booleans or lists if all of it is such, and otherwise as text."""
-    bare = [text.strip(BLANKS) for text in texts]
-    given = [text for text in bare if not fields.is_missing(text)]
-    convert: Any = None
-    if all(map(_INTEGER.fullmatch, given)):
-        convert = int
-    elif all(fields.is_number(t) and not _CODE.fullmatch(t) for t in given):
-        other_mark = "." if point == "," else ","
-        convert = None if other_mark in "".join(given) else fields.value_of
-    elif all(text.lower() in ("true", "false") for text in given):
-        convert = lambda text: text.lower() == "true"  # noqa: E731
-    elif all(text.startswith("[") for text in given):
-        convert = _json_list
-    if given and convert:
-        with suppress(ValueError, RecursionError):
-            return [None if fields.is_missing(text) else convert(text) for text in bare]
-    return [None if text in ("", fields.NULL) else id_values.western(text) for text in texts]
-
-
 def _check_lines(text: Text, parser: _Parser, count: int) -> None:
     if parser.promised not in (None, count):
         raise text.error(f"the footer counts {parser.promised:,} rows, but there are {count:,}")
@@ -181,16 +152,41 @@ def _check_lines(text: Text, parser: _Parser, count: int) -> None:
         text.warn_of_empty(sorted(empty + parser.blank_lines))
 
 
-def _ids(text: Text, found: list[str], choice: Choice, columns: list[Column]) -> np.ndarray:
-    # Spaces around an id are part of it, unless the file pads its numbers too.
+def _is_padded(head: Head, choice: Choice, columns: list[Column], delimiter: str) -> bool:
+    """Spaces around a value are part of it, unless the file pads its numbers or names too."""
     numbers = [column for column in columns if column.kind == "number" and column is not choice.id]
-    padded = (field for column in (choice.vector[-1], *numbers[-1:]) for field in column.fields)
-    if any(field != field.strip(BLANKS) for field in padded):
-        found = [id_.strip(BLANKS) for id_ in found]
+    cells = [field for column in (*choice.vector[-1:], *numbers[-1:]) for field in column.fields]
+    if any(field != field.strip(BLANKS) for field in cells):
+        return True
+    lines = [head.first_text, head.header.text] if head.header else [head.first_text]
+    outside_quotes = (re.sub(r'"[^"]*"', '""', line).split(delimiter)[1:] for line in lines)
+    return any(row and all(field.startswith(" ") for field in row) for row in outside_quotes)
+
+
+def _cells(text: Text, cells: list[str], point: str | None, delimiter: str) -> Cells:
+    """Where the vector does not show the decimal mark, only semicolons make it a comma."""
+    if point is None and delimiter == ";":
+        marks = "".join(filter(fields.is_number, cells))
+        point = "," if marks.count(",") > marks.count(".") else "."
+    return Cells(id_values.mended_in(text, cells, noun="value"), point or ".")
+
+
+def _check_id_column(where: str, column: Column | None) -> None:
+    """In "a:0.5,1.5,2.5", the first dimension must not vanish into the id."""
+    if column and column.name is None and column.kind == "text":
+        ends = [re.split(r"[ \t:;|=]", field.strip()) for field in column.fields]
+        if len(ends) > 1 and all(len(end) > 1 and is_component(end[-1]) for end in ends):
+            raise FormatError(
+                f"{where}: the id {shown(column.fields[0])} seems to end in a value of its vector; "
+                f"set it apart with a tab, or give --id-column {column} if it is whole"
+            )
+
+
+def _ids(text: Text, found: list[str], choice: Choice) -> np.ndarray:
     for null in {fields.NULL, ""}.intersection(found):
         row = found.index(null)
         raise FormatError(f"{text.name}, row {row}: the id in column {choice.id} is null")
-    if found[-1].casefold() in ("total", "totals", "grand total", "sum"):
+    if choice.vector and found[-1].casefold() in ("total", "totals", "grand total", "sum"):
         message = f"the last row, {found[-1]!r}, is read as a vector; delete it if it holds sums"
         warnings.warn(f"{text.name}: {message}", stacklevel=2)
     return id_values.typed(id_values.mended_in(text, found))
@@ -209,20 +205,25 @@ def _read_no_rows(text: Text, head: Head) -> Contents:
     return no_rows()
 
 
-def read_table(text: Text, delimiter: str, options: Options) -> Contents:
-    head = read_head(text, delimiter, options.header)
+def read_table(text: Text, delimiter: str, head: Head, options: Options) -> Contents:
     if not head.rows:
         return _read_no_rows(text, head)
+    names, rows, where = head.names, head.rows, f"{text.name}, line {head.line}"
+    if delimiter == SPACE:
+        names = names and list(map(fields.unquoted, names))
+        rows = [list(map(fields.unquoted, row)) for row in rows]
     columns = [
-        Column(place, head.names[place] if head.names else None, kind_of(first), first)
-        for place, first in enumerate(zip(*head.rows))
+        Column(place, names[place] if names else None, kind_of(first), first)
+        for place, first in enumerate(zip(*rows))
     ]
-    choice = choose(f"{text.name}, line {head.line}", columns, options, lenient=delimiter == SPACE)
+    choice = choose(where, columns, options, lenient=delimiter == SPACE)
+    if options.id_column is None and choice.dim > 1 and not choice.is_list:
+        _check_id_column(where, choice.id)
     choice = choice._replace(names=choice.names._replace(title_lines=head.title_lines))
     layout = _layout(text, head, choice, delimiter)
     parser = _Parser(text, head, choice, layout)
     # The kernel would take a repeated header of numbers for a row.
-    is_numbered = fields.is_number(choice.vector[0].name or "")
+    is_numbered = any(fields.is_number(column.name or "") for column in choice.vector[:1])
     header = head.header.text.strip(BLANKS + delimiter) if head.header and is_numbered else ""
     text.skip_to(head.first_data_line)
     vectors, found = read_records(
@@ -235,6 +236,11 @@ def read_table(text: Text, delimiter: str, options: Options) -> Contents:
     if not len(vectors):
         raise text.error("found no vectors here or below", head.first_data_line)
     _check_lines(text, parser, len(vectors))
-    metadata = [typed_values(values, layout.point) for values in parser.metadata]
-    ids = _ids(text, found, choice, columns) if choice.id else None
+    if delimiter == SPACE or _is_padded(head, choice, columns, delimiter):
+        bare = fields.unquoted if delimiter == SPACE else methodcaller("strip", BLANKS)
+        for cells in (found, *parser.metadata):
+            cells[:] = map(bare, cells)
+    point = None if choice.is_list or not choice.vector else layout.point
+    metadata = [_cells(text, cells, point, delimiter) for cells in parser.metadata]
+    ids = _ids(text, found, choice) if choice.id else None
     return choice.contents(text.name, vectors, ids, metadata)

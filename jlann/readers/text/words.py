@@ -27,6 +27,7 @@ TOKEN_LIMIT = 1 << 12
 _BINARY_HEADER = re.compile(rb"([0-9]{1,18}) ([0-9]{1,18})[ \r]*\n")
 _TOKEN = re.compile(rb"[^\0\n]+")
 _COUNT = re.compile(r"[0-9]{1,18}")
+_WAS_QUOTED = re.compile(r'".*( |"").*"').fullmatch
 _RECORD_END = re.compile(rb"\n[^\n ]*(?: |\Z)|\n*\Z")  # a newline, and then a token or nothing
 
 
@@ -58,6 +59,15 @@ def _guess_dim(rows: list[list[str]]) -> int:
     return max(likely) if dim == 0 or (too_long and likely[0] != dim) else dim
 
 
+def _is_table_header(record: Sampled, rows: list[list[str]], dim: int) -> bool:
+    """Whether a line names the columns below it, as R and pandas do when they split at spaces."""
+    names, widths = record.fields, set(map(len, rows))
+    if fields.is_comment(names[0]) or not widths <= {len(names), len(names) + 1}:
+        return False
+    is_marked = record.text.startswith(" ") or all(name.startswith('"') for name in names)
+    return is_marked or (widths == {len(names)} and len(names) > dim + 1 and is_id_name(names[0]))
+
+
 def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | None:
     """Tell word vectors by their header, or by the tokens that start their lines."""
     records = sample(text, SPACE)
@@ -80,6 +90,9 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
     is_numbered = dim > 1 and first[-dim:] == list(map(str, range(dim)))
     if is_numbered and (len(first) == dim or is_id_name(first[0])):
         return None  # a header of pandas, such as "id 0 1 2"
+    above = records[: records.index(data[0])]
+    if above and _is_table_header(above[-1], rows, dim):
+        return None
     start = next(
         record
         for record in records
@@ -143,7 +156,10 @@ def read_word_text(text: Text, file: WordFile) -> Contents:
             f"{where}: the header promises {file.promised:,} vectors, "
             f"but there are {len(vectors):,}"
         )
-    return Contents(vectors, id_values.strings(id_values.mended_in(text, tokens, tokens=True)))
+    if file.promised is None:  # R quotes every name, and pandas those with a space or a quote
+        are_quoted = all(token.startswith('"') for token in tokens)
+        tokens = [fields.unquoted(t) if are_quoted or _WAS_QUOTED(t) else t for t in tokens]
+    return Contents(vectors, id_values.strings(id_values.mended_in(text, tokens, noun="token")))
 
 
 def is_word_binary(source: Source, suffix: str) -> bool:
@@ -216,7 +232,7 @@ def _has_newlines(block: bytes, size: int, count: int) -> bool:
 def _decode_tokens(name: str, tokens: list[bytes], encoding: str | None) -> list[str]:
     if encoding is None or is_utf8(encoding):
         return id_values.mended(
-            list(map(decoded, tokens)), name, is_utf8=bool(encoding), tokens=True
+            list(map(decoded, tokens)), name, is_utf8=bool(encoding), noun="token"
         )
     try:
         return [token.decode(encoding) for token in tokens]
