@@ -129,7 +129,7 @@ def _lists_as_text(name: str, texts: list[str]) -> bool:
 def _column(position: int, name: str, values: Any, **facts: bool) -> Column:
     kind: Kind = "other"
     if _is_spark_vectors(values):
-        first = next(filter(None, values.to_pylist()), {})
+        first: Any = next(filter(None, values.to_pylist()), {})
         dim = first.get("size") or len(first.get("values") or ())
         return Column(position, name, "list", [f"[{'0 ' * min(dim, 1 << 20)}]"], **facts)
     if _is_list(values := _unbatched(values)):

@@ -41,7 +41,7 @@ def _is_by_column(value: Record) -> bool:
 
 
 def _from_llama_index(store: Record) -> list[Record]:
-    vectors, fields = store["embedding_dict"], store.get("metadata_dict")
+    vectors, fields = store["embedding_dict"], store.get("metadata_dict", {})
     rows = [{"id": key, "embedding": vector} for key, vector in vectors.items()]
     for row in rows if type(fields) is dict else ():
         if type(own := fields.get(row["id"])) is dict:

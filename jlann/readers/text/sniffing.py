@@ -80,6 +80,10 @@ def sample(text: Text, delimiter: str, most: int = SAMPLE_ROWS) -> list[Sampled]
             size += max(len(row), len(line) // 20)
         if len(records) >= most or is_sample_full(len(records), size):
             break
+    if delimiter == SPACE and len(records) > 1 and records[0].width + 1 == records[1].width:
+        first = records[0]  # pandas leaves only a space for the name of its index
+        if first.text == " ".join(["", *first.fields]) and not records[1].text.startswith(" "):
+            records[0] = first._replace(fields=["", *first.fields], width=first.width + 1)
     return records
 
 
@@ -351,10 +355,6 @@ def read_head(text: Text, delimiter: str, header: bool | None) -> Head:
     named = None if header is False else _pick_header(records[:first], numeric, width)
     # A header that repeats a name may be the upper of pandas's two levels.
     is_upper = named is not None and 2 * len(set(named.fields)) <= len(named.fields)
-    if delimiter == SPACE and named is None and header is not False and first:
-        above = records[first - 1]  # pandas leaves only a space for the name of its index
-        if above.text == " ".join(["", *map(str, range(width - 1))]):
-            named = above
     if (named is None and header is None) or is_upper:
         if _is_numbered_header(text, records[first], records[first + 1 :], numeric, delimiter):
             named = records[first]

@@ -64,8 +64,8 @@ def _is_table_header(record: Sampled, rows: list[list[str]], dim: int) -> bool:
     names, widths = record.fields, set(map(len, rows))
     if fields.is_comment(names[0]) or not widths <= {len(names), len(names) + 1}:
         return False
-    is_marked = record.text.startswith(" ") or all(name.startswith('"') for name in names)
-    return is_marked or (widths == {len(names)} and len(names) > dim + 1 and is_id_name(names[0]))
+    are_quoted = all(name.startswith('"') for name in names)
+    return are_quoted or (widths == {len(names)} and len(names) > dim + 1 and is_id_name(names[0]))
 
 
 def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | None:
@@ -76,7 +76,7 @@ def recognise_words(text: Text, options: Options, suffix: str) -> WordFile | Non
         return WordFile(dim, count, header.line, header.line + 1)
     data = [record for record in records if is_number(record.fields[-1]) and len(record.fields) > 1]
     data = [record for record in data if record.fields[0] != "#"] or data
-    if not data or options.header:
+    if not data or options.header or not records[0].fields[0]:
         return None
     dim = _guess_dim([record.fields for record in data])
     rows = [record.fields for record in data if len(record.fields) > dim]
