@@ -16,7 +16,7 @@ from jlann.engine.recall.evaluating import Evaluation, evaluate
 from jlann.engine.search import answering, listing
 from jlann.engine.search.answering import Neighbors
 from jlann.engine.search.id_sets import IdSet
-from jlann.engine.search.request import check_delta, check_request
+from jlann.engine.search.request import check_delta, check_request, request_in
 from jlann.engine.search.text import search_text
 from jlann.engine.state.settings import check_settings
 from jlann.engine.state.tokens import check_language
@@ -230,7 +230,7 @@ class Index:
                 list of one for each query.
             threads: for a batch; by default, every core that the process may use.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
+        request = request_in(locals())
         return answering.search(self._live.ready_for(request), queries, request)
 
     def search_text(
@@ -247,7 +247,7 @@ class Index:
 
         A distance is minus the score. An item that shares no word with the query is no hit.
         """
-        request = check_request(k, None, None, None, True, only, exclude, where, threads)
+        request = check_request(k=k, only=only, exclude=exclude, where=where, threads=threads)
         return search_text(self._live.settings, self._live.snapshot, queries, request)
 
     def evaluate(
@@ -269,8 +269,20 @@ class Index:
         Returns the mean `recall`, its 95% interval from `low` to `high`, and the `seconds` that
         the first search took for each query. A tie counts as found.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
+        request = request_in(locals())
         return evaluate(self._live.ready_for(request, "evaluate"), queries, request)
+
+    def explain(self, queries: Any, k: int = 10, **options: Any) -> dict[str, Any]:
+        """Search as `search` would with these options, and say how that was done, ready for JSON.
+
+        Keys:
+            strategy: the way of searching that most of the queries took.
+            work: the mean for a query of the codes scanned, or else of the rows or postings read.
+
+        Any other key may change between releases.
+        """
+        request = check_request(k=k, **options)
+        return answering.explain(self._live.ready_for(request), queries, request)
 
     def search_radius(
         self,
@@ -284,8 +296,8 @@ class Index:
         threads: int | None = None,
     ) -> Neighbors | list[Neighbors]:
         """Find the vectors at a distance of at most `radius`, each missed with chance ≤ `delta`."""
-        k, delta = _FIRST_IN_RADIUS, check_delta(delta)
-        request = check_request(k, None, delta, None, True, only, exclude, where, threads)
+        filters = {"only": only, "exclude": exclude, "where": where, "threads": threads}
+        request = check_request(k=_FIRST_IN_RADIUS, delta=check_delta(delta), **filters)
         radius = self._live.settings.check_radius(radius)
         snapshot = self._live.ready_for(request, "search_radius")
         return answering.search_radius(snapshot, queries, radius, request)
@@ -305,7 +317,7 @@ class Index:
         threads: int | None = None,
     ) -> Neighbors:
         """The neighbours of stored items, each without itself. The options are as in `search`."""
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
+        request = request_in(locals())
         return answering.similar(self._live.ready_for(request, "similar"), ids, request)
 
     def recommend(
@@ -327,7 +339,7 @@ class Index:
 
         Cosine averages unit vectors. The options are those of `search`.
         """
-        request = check_request(k, recall, delta, probes, rerank, only, exclude, where, threads)
+        request = request_in(locals())
         snapshot = self._live.ready_for(request, "recommend")
         return answering.recommend(snapshot, liked, disliked, request)
 

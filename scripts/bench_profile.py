@@ -8,9 +8,9 @@ import numpy as np
 from bench_common import corpus_options, indexed, keep_to_one_core
 
 from jlann.cli.common import print_table
-from jlann.engine.search.filters import NO_ROWS
-from jlann.engine.search.plan import make_plan
+from jlann.engine.search.plans import make_plan
 from jlann.engine.search.request import Request
+from jlann.engine.search.strategies import NO_ROWS
 from jlann.engine.state.snapshot import Parts
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call, time_each
@@ -29,11 +29,11 @@ from jlann.kernels.machine.lanes import (
 from jlann.kernels.machine.structs import F32, I64, numba_type
 from jlann.kernels.search.best import Best
 from jlann.kernels.search.candidates import rerank
-from jlann.kernels.search.pipeline import begin, finish, new_stages
 from jlann.kernels.search.query import FINE, IndexView, Job, RowSets
-from jlann.kernels.search.routing import Routing, next_round, start_routing
+from jlann.kernels.search.routing import next_round, start_routing
 from jlann.kernels.search.scanning import scan_queue
-from jlann.kernels.vectors.rows import dense_rows, take_row
+from jlann.kernels.search.searcher import Searcher, attach, begin, finish, new_group, take_query
+from jlann.kernels.vectors.rows import dense_rows
 
 STAGES = ("rotation", "routing", "scan", "re-rank")
 ROUNDS = 7
@@ -66,19 +66,18 @@ def run_stages(
     rows: int,
     job: Job,
     no_rows: RowSets,
-    routing: Routing,
+    group: Searcher,
     turns: int,
     spent: I64,
     read: I64,
 ) -> int:
     """Answer each query `turns` times, and count the last. Returns all the ticks that passed."""
-    started, best, scanner, query = ticks(), routing.best, routing.scanner, routing.best.query
+    started, best, routing, scanner = ticks(), group.best, group.routing, group.routing.scanner
+    attach(group, index, rows, 0, job, no_rows, no_rows)
     for number in range(len(job.ids) // job.k):
         for turn in range(turns):
-            query.index, query.rows, query.job, query.number = index, rows, job, number
-            query.only = query.exclude = no_rows
             is_counted, since = turn + 1 == turns, ticks()
-            take_row(job.queries, number, query.router.vector)
+            take_query(group.query, number)
             begin(routing)
             since = charge(spent, 0, since, is_counted)
             start_routing(routing)
@@ -111,10 +110,10 @@ def read_through(values: F32) -> float:
 def time_stages(parts: Parts, rows: int, job: Job, turns: int) -> tuple[np.ndarray, np.ndarray]:
     """A query's mean seconds in each stage, and the counts that `describe_reads` takes."""
     # A queue that never fills, or routing would set off a scan.
-    routing = new_stages(parts.view, job.queries, job.k, parts.lists.summaries, queue=rows)
+    group = new_group(parts.view, job.queries, job.k, 1, queue=rows)
     spent, read = np.zeros(len(STAGES), np.int64), np.zeros(5, np.int64)
     passed, seconds = time_call(
-        run_stages, parts.view, rows, job, NO_ROWS, routing, turns, spent, read
+        run_stages, parts.view, rows, job, NO_ROWS, group, turns, spent, read
     )
     count = len(job.ids) // job.k
     return spent * seconds / passed / count, read / count
@@ -153,7 +152,7 @@ def main(sources: list[str], rows: int | None, k: int) -> None:
         corpus = open_corpus(source, rows=rows)
         index, queries = indexed(corpus), np.ascontiguousarray(corpus.queries, np.float32)
         parts, expected = index._live.snapshot.parts, index.search(queries, k)
-        plan = make_plan(parts.model, parts.calibration, Request(k), False)
+        plan = make_plan(parts.model, parts.calibration, Request(k))
         if plan.scans_all:
             raise click.ClickException(f"{corpus.name} is too small to be searched by its cells")
         answers = {name: np.empty_like(array) for name, array in expected._asdict().items()}

@@ -12,6 +12,7 @@ from jlann.cli.column_names import announce, remembered
 from jlann.cli.common import (
     Command,
     Reader,
+    note,
     print_table,
     progress_bars,
     reader_options,
@@ -45,6 +46,13 @@ def _with_pairs(
 
 def _query_names(contents: Any) -> Sequence[Any]:
     return range(contents.vectors.shape[0]) if contents.ids is None else contents.ids.tolist()
+
+
+def _explain(index: Any, queries: Any, options: dict[str, Any]) -> None:
+    if not hasattr(index, "explain"):
+        raise click.UsageError("--explain takes one index file, such as one shard of this folder")
+    facts = index.explain(queries, **options)
+    note(f"strategy: {facts['strategy']}; mean work for a query: {facts['work']:,.0f}")
 
 
 def searching(command: Command) -> Command:
@@ -112,6 +120,9 @@ def searching(command: Command) -> Command:
 @pairs_option
 @show_option
 @shards.scheduler_option
+@click.option(
+    "--explain", is_flag=True, help="Also say how the search was done, on standard error."
+)
 @reader_options
 def search(
     index: Any,
@@ -119,6 +130,7 @@ def search(
     options: dict[str, Any],
     pairs_path: str | None,
     show: Names,
+    explain: bool,
     output: Output,
     read: Reader,
 ) -> None:
@@ -127,7 +139,10 @@ def search(
         read = read.but(ids="repeating", like=remembered(index), is_strict=False)
         queries = read.contents(path)
         names = _query_names(queries)
-        found = index.search(queries.vectors, **_with_pairs(index, options, names, pairs_path))
+        options = _with_pairs(index, options, names, pairs_path)
+        found = index.search(queries.vectors, **options)
+    if explain:
+        _explain(index, queries.vectors, options)
     announce(queries.names)
     output.write(neighbor_columns(index, show, names, *found))
 

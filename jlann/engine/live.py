@@ -16,8 +16,7 @@ from jlann.engine.duplicates.finding import Join
 from jlann.engine.recall.calibration import SAMPLE_SIZE
 from jlann.engine.search.conditions import check_condition
 from jlann.engine.search.listing import rows_where
-from jlann.engine.search.request import Request, check_delta
-from jlann.engine.search.running import refuse_without_originals
+from jlann.engine.search.request import Request, check_delta, refuse_without_originals
 from jlann.engine.state.attributes import check_attributes
 from jlann.engine.state.id_map import as_ids, is_one_id
 from jlann.engine.state.settings import CODED_BITS, Settings, check_text_fields

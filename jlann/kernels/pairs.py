@@ -10,7 +10,7 @@ import numpy as np
 from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import LANES, count_bits, load, store
 from jlann.kernels.machine.structs import F32, I32, I64, Struct
-from jlann.kernels.search.exact import TILE_ROWS, Products, multiply_tile
+from jlann.kernels.search.products import TILE_ROWS, Products, multiply_tile
 from jlann.kernels.vectors.project import scramble
 from jlann.kernels.vectors.rows import L2, Rows, Vector, measure, prepare_query, take_row
 

@@ -9,7 +9,8 @@ from click.testing import CliRunner
 
 import jlann
 from jlann.cli import main
-from jlann.kernels.machine.jit import every_kernel
+from jlann.kernels.machine.jit import Kernel
+from jlann.kernels.machine.preparing import every_unit
 
 # Numba tests a folder by making a temporary file in it. Permissions would not stop root.
 READ_ONLY = """
@@ -18,6 +19,10 @@ def refuse(*_, **__):
     raise OSError(30, "Read-only file system")
 tempfile.TemporaryFile = refuse
 """
+
+
+def every_kernel():
+    return [unit for unit in every_unit() if isinstance(unit, Kernel)]
 
 
 def run_python(script, **options):

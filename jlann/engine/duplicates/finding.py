@@ -9,7 +9,7 @@ import numpy as np
 from jlann import progress
 from jlann.engine.duplicates.planning import Banding, choose_banding
 from jlann.engine.duplicates.signatures import make_signatures, with_used_columns
-from jlann.engine.search import running
+from jlann.engine.search import answering
 from jlann.engine.search.filters import Filter
 from jlann.engine.search.request import check_request
 from jlann.engine.search.selections import Selection
@@ -139,14 +139,12 @@ def _sample(join: Join, gains: np.ndarray, random: np.random.Generator) -> tuple
 
 def _scan(join: Join) -> Iterator[Found]:
     snapshot, rows, count = join.snapshot, join.rows, len(join.rows)
-    request, start, size = check_request(128, None, 0, None, True, None, None, None, None), 0, 256
+    request, start, size = check_request(k=128, delta=0, threads=join.threads), 0, 256
     while start < count:
         some = rows[start : start + size]
         later = Filter(Selection(snapshot.rows, rows[start:]))
         queries = snapshot.parts.store.take(some)
-        answers = running.search_radius(
-            snapshot, request, queries, later, join.threads, join.radius
-        )
+        answers = answering.within_radius(snapshot, request, queries, later, join.radius)
         labels, distances = map(np.concatenate, zip(*answers))
         firsts = start + np.repeat(np.arange(len(some)), [len(each) for each, _ in answers])
         seconds = rows.searchsorted(

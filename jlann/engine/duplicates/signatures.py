@@ -9,7 +9,7 @@ from jlann.engine.duplicates.planning import Banding
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.pairs import project_items
-from jlann.kernels.search.exact import TILE_ROWS, Products
+from jlann.kernels.search.products import TILE_ROWS, Products
 from jlann.kernels.vectors.rows import new_vector, padded
 from jlann.threads import run_slices
 

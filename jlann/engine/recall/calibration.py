@@ -5,7 +5,7 @@ and again without its hundred nearest. The second kind stays hard when vectors h
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from jlann.checks import Matrix
 from jlann.engine.search import tails
 from jlann.engine.search.effort import LEAST_MISS, needed_effort
 from jlann.engine.search.filters import as_row_sets
-from jlann.engine.search.plan import FIRST_CELLS, plan_at
-from jlann.engine.search.running import run_plan
+from jlann.engine.search.planner import scan
+from jlann.engine.search.plans import FIRST_CELLS, plan_at
+from jlann.engine.search.runner import Task, run
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Snapshot
 from jlann.kernels.search.query import ORIGINALS, Plan
 
@@ -59,7 +60,7 @@ def _truth(snapshot: Snapshot, queries: Matrix, k: int, threads: int) -> tuple[n
     probes = min(2 * FIRST_CELLS, model.centroids.count)
     bound = tails.bound_of(model, _TRUTH_DEVIATIONS)
     plan = Plan(ranks_by=ORIGINALS, scans_all=True, probes=probes, **bound)
-    return run_plan(snapshot, plan, queries, k, threads, is_raw=True, stage=_STAGE)
+    return run(snapshot, scan(plan), Task(k, is_raw=True, stage=_STAGE), queries, threads)
 
 
 def trial_of_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Trial:
@@ -86,9 +87,8 @@ def _run(
     plan = plan_at(snapshot.parts.model, effort, k, trial.by_blocks)
     work = np.zeros(len(some), np.int64)
     hidden = None if trial.hidden is None else list(trial.hidden[some])
-    exclude = as_row_sets(hidden)
-    options: dict[str, Any] = {"exclude": exclude, "work": work, "is_raw": True, "stage": _STAGE}
-    found = run_plan(snapshot, plan, trial.queries[some], k, threads, **options)[1]
+    task = Task(k, exclude=as_row_sets(hidden), is_raw=True, work=work, stage=_STAGE)
+    found = run(snapshot, scan(plan), task, trial.queries[some], threads)[1]
     return count_missed(trial.distances[some, :k], found), work
 
 

@@ -27,7 +27,9 @@ def store_recall(snapshot: Snapshot, matrix: Matrix, ids: np.ndarray, threads: i
     picks = np.linspace(0, len(ids) - 1, _QUERIES).astype(np.int64)
     queries, settings = np.asarray(matrix[picks], np.float32), snapshot.parts.settings
     only = None if len(ids) == snapshot.rows else ids
-    request = check_request(_POOL, 0.98, None, None, True, only, ids[picks, None], None, threads)
+    request = check_request(
+        k=_POOL, recall=0.98, only=only, exclude=ids[picks, None], threads=threads
+    )
     missed = wanted = 0
     for query, found in zip(queries, search(snapshot, queries, request).ids):
         if place_of is None:

@@ -42,17 +42,15 @@ def evaluate(snapshot: Snapshot | None, queries: Any, request: Request) -> Evalu
     matrix, request = checks.as_floats(matrix, "queries"), request.reusable()
     if snapshot and snapshot.parts.settings.metric == "ip":
         matrix = checks.near_unit(matrix)[0]
-    filters = request.only, request.exclude, request.where
-    exactly = replace(
-        check_request(request.k, None, 0, None, True, *filters, request.threads), complaints={}
-    )
+    exact_options = {"recall": None, "delta": 0, "probes": None, "rerank": True}
+    exactly = replace(check_request(**request.options() | exact_options), complaints={})
     exact = search(snapshot, matrix, exactly)  # first, so that compiling is not timed
     started = time.perf_counter()
     ids, distances = search(snapshot, matrix, request)
     seconds = (time.perf_counter() - started) / matrix.shape[0]
     if not request.rerank:  # those distances are estimates
         distances = search(
-            snapshot, matrix, check_request(request.k, None, 0, None, True, ids, None, None, None)
+            snapshot, matrix, check_request(k=request.k, delta=0, only=ids)
         ).distances
     wanted = (exact.distances < np.inf).sum(axis=1)
     if not wanted.any():

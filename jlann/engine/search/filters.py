@@ -11,10 +11,10 @@ from jlann.engine.search import id_sets
 from jlann.engine.search.id_sets import SHORT, IdSet
 from jlann.engine.search.request import Request
 from jlann.engine.search.selections import Selection, select
+from jlann.engine.search.strategies import NO_ROWS
 from jlann.engine.state.snapshot import Snapshot
 from jlann.kernels.search.query import RowSets
 
-NO_ROWS = RowSets()
 _SEARCHED = 256  # rows; a longer exclusion for all queries is quicker to hold as a mask
 
 Groups = list[np.ndarray]  # of rows: one for each query, or a single one for all
@@ -26,6 +26,13 @@ class Filter(NamedTuple):
     selection: Selection | None = None  # for all queries
     only: Groups | None = None  # in its place
     exclude: Groups | None = None
+
+    @property
+    def most_allowed(self) -> int:
+        """The most rows that any one query may find."""
+        if self.selection is not None:
+            return self.selection.count
+        return max(map(len, self.only)) if self.only else sys.maxsize
 
     def part(self, numbers: np.ndarray) -> "Filter":
         """For some of the queries."""

@@ -1,8 +1,9 @@
 """A search's options, checked once. Every way of searching starts here, so add an option here."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import lru_cache
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from jlann.engine.state.id_map import is_one_id
 from jlann.engine.state.values import MAX_NESTING
 
 DEFAULT_RECALL = 0.95
+_TARGETS = "recall", "delta", "probes"
 
 
 @dataclass(eq=False, slots=True)
 class Request:
-    k: int
+    k: int = 10
     recall: float | None = None
     delta: float | None = None
     probes: int | None = None
@@ -26,7 +28,8 @@ class Request:
     only: Any = None
     exclude: Any = None
     where: Any = None
-    # Equal options with no filter give the same object, which keys the plans. This is that object.
+    _: KW_ONLY  # what follows is no option
+    # Equal options with no filter give one object, which keys what is kept. This is that object.
     unfiltered: "Request | None" = None
     # For one shard of an index: where to put warnings, which only the whole can judge.
     complaints: dict[str, str] | None = None
@@ -39,9 +42,14 @@ class Request:
     def target(self) -> float:
         return self.recall or DEFAULT_RECALL
 
+    @property
+    def depth(self) -> int:
+        """How many are to be re-ranked, or 0 if the caller gave no number."""
+        return 0 if isinstance(self.rerank, bool) else self.rerank
+
     def options(self) -> dict[str, Any]:
         """As `Index.search` takes them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)[:-2]}
+        return {name: getattr(self, name) for name in _DEFAULTS}
 
     def reusable(self) -> "Request":
         """The same, for several searches. An iterator would be spent on the first."""
@@ -83,44 +91,62 @@ def check_delta(delta: Any) -> float:
     return float(delta)
 
 
+def _check_rerank(name: str, rerank: Any) -> bool | int:
+    return bool(rerank) if isinstance(rerank, bool | np.bool_) else checks.check_count(name, rerank)
+
+
+def _or_none(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+# The check of each option that is a plain value, in the order of the fields. Filters are checked
+# when they are looked up.
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "k": lambda name, k: checks.check_count(name, k, 1, checks.MAX_COUNT),
+    "recall": _or_none(checks.check_fraction),
+    "delta": _or_none(lambda _, delta: check_delta(delta)),
+    "probes": _or_none(checks.check_count),
+    "rerank": _check_rerank,
+    "threads": _or_none(checks.check_count),
+}
+_DEFAULTS = {field.name: field.default for field in fields(Request) if not field.kw_only}
+_values_in, _values_of = itemgetter(*_CHECKS), attrgetter(*_CHECKS)
+_filters_in = itemgetter("only", "exclude", "where")
+
+
 @lru_cache(maxsize=256, typed=True)
-def _checked(k: Any, recall: Any, delta: Any, probes: Any, rerank: Any, threads: Any) -> Request:
-    k = checks.check_count("k", k, 1, checks.MAX_COUNT)
-    targets = {"recall": recall, "delta": delta, "probes": probes}
-    if len(given := [name for name, value in targets.items() if value is not None]) > 1:
+def _unfiltered(*values: Any) -> Request:
+    checked = {name: check(name, value) for (name, check), value in zip(_CHECKS.items(), values)}
+    if len(given := [name for name in _TARGETS if checked[name] is not None]) > 1:
         raise ValueError(f"give at most one of recall, delta and probes; got {' and '.join(given)}")
-    if isinstance(rerank, bool | np.bool_):
-        rerank = bool(rerank)
-    else:
-        rerank = checks.check_count(f"rerank, for k={k},", rerank, k)
-    if delta is not None and rerank is not True:
-        raise ValueError(f"delta needs rerank=True; got rerank={rerank}")
-    return Request(
-        k,
-        None if recall is None else checks.check_fraction("recall", recall),
-        None if delta is None else check_delta(delta),
-        None if probes is None else checks.check_count("probes", probes),
-        rerank,
-        None if threads is None else checks.check_count("threads", threads),
-    )
+    request = Request(**checked)
+    if request.depth:
+        checks.check_count(f"rerank, for k={request.k},", request.rerank, request.k)
+    if request.delta is not None and request.rerank is not True:
+        raise ValueError(f"delta needs rerank=True; got rerank={request.rerank}")
+    return request
 
 
-def check_request(
-    k: Any,
-    recall: Any,
-    delta: Any,
-    probes: Any,
-    rerank: Any,
-    only: Any,
-    exclude: Any,
-    where: Any,
-    threads: Any,
-) -> Request:
+def request_in(arguments: Mapping[str, Any]) -> Request:
+    """The request in the `locals()` of a method whose signature has every option."""
     try:
-        request = _checked(k, recall, delta, probes, rerank, threads)
+        request = _unfiltered(*_values_in(arguments))
     except TypeError:  # again without the cache, whose own complaint names no argument
-        request = _checked.__wrapped__(k, recall, delta, probes, rerank, threads)
-    if only is None and exclude is None and where is None:
+        request = _unfiltered.__wrapped__(*_values_in(arguments))
+    only, exclude, where = _filters_in(arguments)
+    if only is exclude is where is None:
         return request
-    rest = request.k, request.recall, request.delta, request.probes, request.rerank, request.threads
-    return Request(*rest, only, exclude, where, request)
+    return Request(*_values_of(request), only, exclude, where, unfiltered=request)
+
+
+def check_request(**options: Any) -> Request:
+    if unknown := options.keys() - _DEFAULTS.keys():
+        raise TypeError(f"a search has no option {min(unknown)!r}")
+    return request_in(_DEFAULTS | options)
+
+
+def refuse_without_originals(request: Request) -> None:
+    needs = {"recall": request.recall, "delta": request.delta, "rerank": request.depth or None}
+    for name, value in needs.items():
+        if value is not None:
+            raise ValueError(f"{name} needs the original vectors, but store=None keeps none")

@@ -4,7 +4,7 @@ import numpy as np
 
 from jlann.engine.state.settings import METRICS
 from jlann.engine.state.stores import SparseStore
-from jlann.kernels.search.exact import Postings
+from jlann.kernels.search.products import Postings
 from jlann.kernels.vectors.rows import COSINE, L2, padded
 
 NO_POSTINGS = Postings()

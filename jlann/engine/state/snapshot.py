@@ -20,7 +20,7 @@ from jlann.engine.state.segments import Segment
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.stores import Store
 from jlann.kernels.encode.lists import Lists
-from jlann.kernels.search.query import IndexView
+from jlann.kernels.search.query import IndexView, Plan
 
 EFFORTS = np.arange(-2, 10.1, 0.75)  # at which an index is calibrated; see search/effort.py
 DEPTHS = (1, 10, 100)  # likewise, the values of k
@@ -46,7 +46,8 @@ class Parts:
     verify: Callable[[], None] | None = None  # checks a mapped file's checksums
     is_outdated: bool = False  # it came from a version 1 file, and has yet to be measured
     # Room for kernels to work in, kept between calls. Whoever takes from a list puts back.
-    spare: dict[Any, list[Any]] = field(default_factory=dict, init=False)
+    workspaces: dict[Any, list[Any]] = field(default_factory=dict, init=False)
+    plans: dict[Any, Plan] = field(default_factory=dict, init=False)  # see planner.py
     selections: dict[Any, Any] = field(default_factory=dict, init=False)  # see selections.py
 
     @cached_property
@@ -77,9 +78,9 @@ class Parts:
         return () if self.model.sparse else ((self.dim,), (1, self.dim))
 
     def pool(self, key: Any) -> list[Any]:
-        if key not in self.spare and len(self.spare) >= 32:
-            self.spare.clear()
-        return self.spare.setdefault(key, [])
+        if key not in self.workspaces and len(self.workspaces) >= 32:
+            self.workspaces.clear()
+        return self.workspaces.setdefault(key, [])
 
 
 class Upkeep(NamedTuple):

@@ -14,7 +14,7 @@ from jlann.checks import Matrix
 from jlann.engine.state.memory import gathered, mapping_of, with_room
 from jlann.errors import FormatError
 from jlann.kernels.encode.entries import decode_rows
-from jlann.kernels.search.exact import Postings
+from jlann.kernels.search.products import Postings
 from jlann.kernels.vectors.coded import WORDS, CodedRows, as_records
 from jlann.kernels.vectors.rows import CODED, SPARSE, Rows, dense_rows, new_vector
 from jlann.threads import run_slices

@@ -17,8 +17,12 @@ from jlann.engine.write import upkeep
 from jlann.engine.write.encoding import encode, entries_for
 from jlann.engine.write.fitting import fit_model, with_biases
 from jlann.engine.write.sorting import summarised
-from jlann.kernels.encode.entries import Entries
-from jlann.kernels.encode.lists import Lists
+from jlann.kernels.encode.entries import Entries, add_to_sums, encode_rows, measure_rows
+from jlann.kernels.encode.lists import Lists, append_entries
+from jlann.kernels.encode.summaries import summarise_lists
+from jlann.kernels.machine.jit import prepare
+from jlann.kernels.strategies.cells import search_cells
+from jlann.kernels.strategies.full_scan import search_all_cells
 from jlann.projection import Projection
 
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
@@ -69,6 +73,16 @@ def build(
     planned: int = 0,
 ) -> Snapshot:
     """Index the first `count` rows, none of them removed. `eps` allows for `planned` rows."""
+    if count > SMALL:  # all at once, so that every core can compile
+        prepare(
+            measure_rows,
+            encode_rows,
+            add_to_sums,
+            append_entries,
+            summarise_lists,
+            search_cells,
+            search_all_cells,
+        )
     dim, sparse = store.rows.dim, isinstance(store, SparseStore)
     kind, size = settings.choose_map(dim, sparse, max(count, planned))
     projection = earlier.model.projection if earlier else None

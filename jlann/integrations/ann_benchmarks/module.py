@@ -14,10 +14,10 @@ _METRICS = {"euclidean": "l2", "angular": "cosine"}
 @cache
 def _warm_up() -> None:
     """Load Numba and the kernels. The harness would count them in `fit`'s time and memory."""
-    from jlann.kernels.machine.jit import every_kernel
+    from jlann.kernels.machine.jit import prepare
+    from jlann.kernels.machine.preparing import every_unit
 
-    for kernel in every_kernel():
-        kernel.compile()
+    prepare(*every_unit())
     rows = np.random.default_rng(0).standard_normal((100, 8), np.float32)
     index = jlann.Index()
     index.add(rows, threads=1)

@@ -14,7 +14,7 @@ import jlann
 from jlann import checks
 from jlann.engine.search import listing
 from jlann.engine.search.conditions import Fields, check_condition, check_fields
-from jlann.engine.search.request import Request, check_request
+from jlann.engine.search.request import Request, request_in
 from jlann.engine.state.id_map import as_ids
 from jlann.integrations.dask import building, searching
 from jlann.integrations.dask.cluster import check_client, compute, task
@@ -149,9 +149,7 @@ class ShardedIndex:
 
         `probes` and an integer `rerank` count for each shard, and `threads` for each worker.
         """
-        request = check_request(
-            k, recall, delta, probes, rerank, only, exclude, where, threads
-        ).reusable()
+        request = request_in(locals()).reusable()
         while True:
             build = self._current()
             try:

@@ -1,57 +1,84 @@
-"""The one place that sets how kernels are compiled and cached."""
+"""The one place that sets how kernels are compiled and cached.
 
+A `Kernel` is called by Python, and an `inner` function by kernels. Each is a *unit*: it is compiled
+once, by itself, and kept on disk. Units call each other through *slots*, which hold the address of
+a unit once it is loaded. So they can be compiled in any order, and on every core (`preparing.py`).
+"""
+
+import ctypes
 import gc
 import hashlib
-import importlib
 import logging
-import pkgutil
+import os
+import re
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache, cached_property
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, get_type_hints
-from weakref import WeakKeyDictionary, WeakSet
 
 import numba
-from numba.core import compiler, event
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from llvmlite import binding, ir
+from numba.core import cgutils, event
 
-from jlann import kernels
-from jlann.kernels.machine.cache import KernelCache
+from jlann.kernels.machine import preparing
+from jlann.kernels.machine.scalars import BUILTINS, define
 from jlann.kernels.machine.structs import check_array, is_array, numba_type
+
+undocumented: Any
+try:
+    from jlann.kernels.machine import undocumented
+except (ImportError, AttributeError, TypeError):
+    undocumented = None
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Ask Numba's target, not the host: an instruction that the target lacks aborts the process.
-TARGET = cpu_target.target_context.codegen().magic_tuple()
 
-# No nnan or ninf, since kernels use infinite sentinels. Kernels allocate nothing, so they need
-# no reference counts (_nrt).
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "_nrt": False}
+def _target() -> tuple[str, str, str]:
+    """What Numba compiles for, which may be less than the host: its triple, name and features."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = ""
+        with suppress(RuntimeError):
+            features = binding.get_host_cpu_features().flatten()
+        features = features if numba.config.ENABLE_AVX else features.replace("+avx", "-avx")
+    name = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    return binding.get_process_triple(), name, features
 
 
-def _fingerprint() -> str:
-    sources = b"".join(
-        path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))
+TARGET = _target()
+
+# No nnan or ninf, since kernels use infinite sentinels.
+_OPTIONS = {
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+if undocumented:
+    _OPTIONS["_nrt"] = False  # kernels allocate nothing, so they need no reference counts
+
+# Held while a unit is loaded. A fork waits for it, or the child would find Numba's own locks held.
+_loading = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release
     )
-    settings = repr((TARGET, numba.__version__, numba.config.BOUNDSCHECK)).encode()
-    return hashlib.sha256(sources + settings).hexdigest()[:12]
 
 
-# Part of each cache file's name. Numba alone would miss an edit to a callee in another file.
-_FINGERPRINT = _fingerprint()
-
-
-class _LeanCompiler(compiler.CompilerBase):
-    """Numba's own pipeline, less the slow passes for closures and whole-array arithmetic."""
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        unused = ("inline_closure_likes", "nopython_rewrites")
-        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in unused]
-        pipeline.finalize()
-        return [pipeline]
+@cache
+def _fingerprint(module: str) -> str:
+    """Of a module's source and of all that it imports. Numba alone would miss an edit to those."""
+    parts = [repr((TARGET, numba.__version__, numba.config.BOUNDSCHECK, bool(undocumented)))]
+    if module.startswith("jlann.kernels.machine."):
+        parts += [path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))]
+    elif path := getattr(sys.modules.get(module), "__file__", None):
+        source = Path(path).read_text("utf-8")
+        imported = re.findall(r"^from (jlann\.kernels\.[\w.]+) import", source, re.MULTILINE)
+        parts += [source, *map(_fingerprint, imported)]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:12]
 
 
 @contextmanager
@@ -80,25 +107,87 @@ class _CompileNotice(event.Listener):
         pass
 
 
-def _argument_hints(function: Callable[..., Any]) -> list[Any]:
-    return [hint for name, hint in get_type_hints(function).items() if name != "return"]
+class Routine:
+    """A function that is compiled for the types in its annotations."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    @cached_property
+    def hints(self) -> list[Any]:
+        return [hint for name, hint in get_type_hints(self.function).items() if name != "return"]
+
+    @cached_property
+    def signature(self) -> Any:
+        return numba_type(get_type_hints(self.function)["return"])(*map(numba_type, self.hints))
+
+    @cached_property
+    def source(self) -> Callable[..., Any]:
+        """The function as Numba is given it: with our builtins, and named for its cache file."""
+        plain = self.function
+        copy = FunctionType(plain.__code__, plain.__globals__ | BUILTINS, closure=plain.__closure__)
+        copy.__qualname__ = f"{plain.__qualname__}_{_fingerprint(plain.__module__)}"
+        return copy
+
+    @cached_property
+    def callees(self) -> list["Routine"]:
+        named = (self.function.__globals__.get(name) for name in self.function.__code__.co_names)
+        return [_called[each] for each in named if type(each) is FunctionType and each in _called]
+
+    @cached_property
+    def size(self) -> int:
+        """Of its byte code and of what is inlined there, which its time to compile follows."""
+        inlined = (each.size for each in self.callees if not isinstance(each, Unit))
+        return len(self.function.__code__.co_code) + sum(inlined)
 
 
-class Kernel:
-    """A function that Python calls, compiled on first use for the types in its annotations.
+class Unit(Routine):
+    def __init__(self, function: Callable[..., Any], is_rare: bool = False) -> None:
+        super().__init__(function)
+        self.name, self.is_rare = f"{function.__module__}:{function.__qualname__}", is_rare
+        self.dispatcher: Any = None  # once it is loaded
+        units[self.name] = self
+
+    @cached_property
+    def cache(self) -> Any:
+        """None if it cannot be kept."""
+        with suppress(RuntimeError):
+            return undocumented.KernelCache(self.source) if undocumented else None
+
+    def _compiled(self, **options: Any) -> tuple[Any, Any]:
+        """The dispatcher and the entry point, from the cache if they are there."""
+        if undocumented:
+            options["pipeline_class"] = undocumented.LeanCompiler
+        dispatcher = numba.njit(self.source, **_OPTIONS, **options)
+        if self.cache:
+            undocumented.use_cache(dispatcher, self.cache)
+        elif not undocumented:
+            with suppress(RuntimeError):
+                dispatcher.enable_caching()
+        with event.install_listener("numba:compile", _CompileNotice()), _collector_paused():
+            return dispatcher, dispatcher.compile(self.signature)
+
+    def _load(self) -> None:
+        raise NotImplementedError
+
+    def load(self) -> None:
+        """Load this unit alone, or compile it."""
+        with _loading:
+            if self.dispatcher is None:
+                self._load()
+
+
+class Kernel(Unit):
+    """A function that Python calls, compiled on first use.
 
     `run` is the compiled function itself, with no dispatch and no checks, for hot paths whose
     arguments are only structs and integers.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._hints = _argument_hints(function)
-        self._arrays = [(at, hint) for at, hint in enumerate(self._hints) if is_array(hint)]
-        self.run: Callable[..., Any] = function if numba.config.DISABLE_JIT else self._compile_first
-        self._folder: str | None = None
-        function.__qualname__ += f"_{_FINGERPRINT}"
-        _kernels.add(self)
+        super().__init__(function)
+        self._arrays = [(at, hint) for at, hint in enumerate(self.hints) if is_array(hint)]
+        self.run: Callable[..., Any] = function if numba.config.DISABLE_JIT else self._run_first
 
     def __call__(self, *arguments: Any) -> Any:
         flat = list(arguments)
@@ -106,71 +195,69 @@ class Kernel:
             flat[at] = check_array(flat[at], hint)
         return self.run(*flat)
 
-    def compile(self) -> str | None:
-        """Load the kernel, or compile it. Returns the folder that keeps it, if one can."""
-        if self.run != self._compile_first:
-            return self._folder
-        signature = tuple(numba_type(hint) for hint in self._hints)
-        options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        options["pipeline_class"] = _LeanCompiler
-        with event.install_listener("numba:compile", _CompileNotice()), _collector_paused():
-            # A damaged cache is emptied and tried again. With no writable one, compile in memory.
-            for is_retry in (False, True):
-                with suppress(Exception):
-                    dispatcher = numba.njit(self._function, **options)
-                    dispatcher._cache = cache = KernelCache(self._function)
-                    if is_retry:
-                        cache.flush()
-                    self.run, self._folder = dispatcher.compile(signature), cache.cache_path
-                    return self._folder
-            self.run = numba.njit(self._function, **options).compile(signature)
-        return None
+    def _load(self) -> None:
+        self.dispatcher, self.run = self._compiled(nogil=True)
 
-    def _compile_first(self, *arguments: Any) -> Any:
-        self.compile()
+    def _run_first(self, *arguments: Any) -> Any:
+        prepare(self)
         return self.run(*arguments)
 
 
-_kernels: WeakSet[Kernel] = WeakSet()
+class _Slot(ctypes.Structure):
+    _fields_ = (("address", ctypes.c_void_p), ("load", ctypes.py_object))
 
 
-def every_kernel() -> list[Kernel]:
-    """The kernels of all modules in `jlann.kernels`, which this imports."""
-    prefix = f"{kernels.__name__}."
-    for module in pkgutil.walk_packages(kernels.__path__, prefix):
-        importlib.import_module(module.name)
-    return [kernel for kernel in _kernels if kernel._function.__module__.startswith(prefix)]
+class _Inner(Unit):
+    def __init__(self, function: Callable[..., Any], is_rare: bool) -> None:
+        super().__init__(function, is_rare)
+        self.slot = _Slot(None, self.load)
+        binding.add_symbol(self.name, ctypes.addressof(self.slot))
+
+    def _load(self) -> None:
+        dispatcher, _ = self._compiled(no_cpython_wrapper=True)
+        self.slot.address, self.dispatcher = undocumented.address_of(dispatcher), dispatcher
+
+    def call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Call through the slot. If that is empty, Python is first asked to load the unit."""
+        convention, module = context.call_conv, builder.module
+        code = convention.get_function_type(signature.return_type, signature.args).as_pointer()
+        slot = module.globals.get(self.name) or ir.GlobalVariable(
+            module, ir.LiteralStructType([code, cgutils.voidptr_t]), self.name
+        )
+        address, load = (cgutils.gep_inbounds(builder, slot, 0, field) for field in (0, 1))
+        with builder.if_then(cgutils.is_null(builder, builder.load(address)), likely=False):
+            python = context.get_python_api(builder)
+            held = python.gil_ensure()
+            python.decref(python.call(builder.load(load)))
+            python.gil_release(held)
+            with builder.if_then(cgutils.is_null(builder, builder.load(address))):
+                convention.return_exc(builder)  # which passes on the error that `load` raised
+        status, result = convention.call_function(
+            builder, builder.load(address), signature.return_type, signature.args, values
+        )
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return result
 
 
-def _link(function: Function, is_inlined: bool) -> Function:
-    """Let kernels call `function`, with the types in its annotations.
+units: dict[str, Unit] = {}
+_called: dict[Any, Routine] = {}
 
-    It is compiled straight into the calling kernel's module. Left to itself, Numba optimises and
-    assembles each callee once more at every level of calls, which triples the wait on a first run.
-    """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": is_inlined}
-    in_library: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
-    def type_call(_: Any) -> Any:
-        result = numba_type(get_type_hints(function)["return"])
-        return result(*map(numba_type, _argument_hints(function)))
+def _link(function: Function, is_inlined: bool, is_rare: bool = False) -> Function:
+    """Let kernels call `function`."""
+    routine = Routine(function) if is_inlined or not undocumented else _Inner(function, is_rare)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        library = context.active_code_library
-        if library not in in_library:
-            flags = cpu_target.options.parse_as_flags(compiler.Flags(), options | _OPTIONS)
-            flags.no_compile = True
-            contexts = cpu_target.typing_context, cpu_target.target_context
-            kinds = signature.args, signature.return_type
-            compiled = compiler.compile_extra(
-                *contexts, function, *kinds, flags, {}, library, _LeanCompiler
-            )
-            in_library[library] = compiled.fndesc
-            if is_inlined:  # so that LLVM drops its own copy, and does not optimise that too
-                library.get_function(compiled.fndesc.llvm_func_name).linkage = "linkonce_odr"
-        return context.call_internal(builder, in_library[library], signature, values)
+        if isinstance(routine, _Inner):
+            return routine.call(context, builder, signature, values)
+        if not undocumented:
+            return context.compile_internal(builder, routine.source, signature, values)
+        call = context, builder, signature, values
+        return undocumented.call_inline(routine.source, _OPTIONS, *call)
 
-    define(function, type_call, lower)
+    _called[function] = routine
+    define(function, lambda _: routine.signature, lower)
     return function
 
 
@@ -179,22 +266,23 @@ def inner(function: Function) -> Function:
     return _link(function, is_inlined=False)
 
 
+def rare(function: Function) -> Function:
+    """Like `inner`, for one that many programs never reach. It is loaded when one does."""
+    return _link(function, is_inlined=False, is_rare=True)
+
+
 def inline(function: Function) -> Function:
-    """Like `inner`, for a small function in a hot loop."""
+    """Like `inner`, for a small function in a hot loop. Each unit that calls it has a copy."""
     return _link(function, is_inlined=True)
 
 
-def define(
-    function: Any, type_call: Callable[[Any], Any], lower: Callable[..., Any], *shapes: Any
-) -> None:
-    """Teach Numba a function: the signature of a call, and the code for one."""
-
-    class Typing(AbstractTemplate):
-        key = function
-
-        def generic(self, kinds: Any, _: Any) -> Any:
-            return type_call(kinds)
-
-    infer_global(function, numba.types.Function(Typing))
-    for shape in shapes or [(numba.types.VarArg(numba.types.Any),)]:
-        lower_builtin(function, *shape)(lower)
+def prepare(*wanted: Unit) -> None:
+    """Load some units and those that they call. Naming many at once lets more cores compile."""
+    if numba.config.DISABLE_JIT or all(unit.dispatcher for unit in wanted):
+        return
+    reached: list[Routine] = list(wanted)
+    for routine in reached:
+        usual = (each for each in routine.callees if not getattr(each, "is_rare", False))
+        reached.extend(each for each in usual if each not in reached)
+    with _loading:
+        preparing.load([each for each in reached if isinstance(each, Unit) and not each.dispatcher])

@@ -11,12 +11,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from jlann.kernels.machine.arrays import ITEMS, in_region
-from jlann.kernels.machine.jit import Function, define
+from jlann.kernels.machine.arrays import ITEMS, address, in_region, length
+from jlann.kernels.machine.jit import Function
+from jlann.kernels.machine.scalars import define
 from jlann.kernels.machine.structs import SIMPLE_TYPES
 
 Lanes: TypeAlias = Any
@@ -65,18 +66,13 @@ class Call:
         return self.builder.shuffle_vector(vector, second or vector, order)
 
     def length(self, argument: int) -> Any:
-        kind, value = self.kinds[argument], self.values[argument]
-        return self.context.make_array(kind)(self.context, self.builder, value).nitems
+        return length(self.builder, self.values[argument])
 
     def pointer(self, argument: int, at: Any, count: int) -> Any:
-        """A pointer to `count` items of an array argument, checked when Numba checks bounds."""
-        kind, builder = self.kinds[argument], self.builder
-        array = self.context.make_array(kind)(self.context, builder, self.values[argument])
-        if config.BOUNDSCHECK and count:
-            for end in (at, builder.add(at, LONG(count - 1))):
-                cgutils.do_boundscheck(self.context, builder, end, array.nitems)
-        vector = ir.VectorType(self.context.get_data_type(kind.dtype), count or 1)
-        return builder.bitcast(builder.gep(array.data, [at]), vector.as_pointer())
+        """A pointer to `count` items of an array argument."""
+        first = address(self.context, self.builder, self.values[argument], at, count)
+        vector = ir.VectorType(self.context.get_data_type(self.kinds[argument].dtype), count or 1)
+        return self.builder.bitcast(first, vector.as_pointer())
 
     def read(self, argument: int, at: Any, count: int) -> Any:
         items = self.builder.load(self.pointer(argument, at, count), align=1)
@@ -93,8 +89,8 @@ class Call:
 
     def prefetch(self, argument: int, at: Any) -> None:
         # Into the L2 cache, which can have many more lines on their way than L1.
-        address = self.builder.bitcast(self.pointer(argument, at, 0), BYTE.as_pointer())
-        self.intrinsic("llvm.prefetch.p0", ir.VoidType(), address, INT(0), INT(2), INT(1))
+        line = self.builder.bitcast(self.pointer(argument, at, 0), BYTE.as_pointer())
+        self.intrinsic("llvm.prefetch.p0", ir.VoidType(), line, INT(0), INT(2), INT(1))
 
     def fold(self, vector: Any, combine: Callable[[Any, Any], Any], down_to: int = 1) -> Any:
         while (half := vector.type.count // 2) >= down_to:

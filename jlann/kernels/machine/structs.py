@@ -7,18 +7,24 @@ built, loaded and mapped indexes share one compiled kernel.
 
 import array
 import struct
+from functools import cache
 from typing import Any, ClassVar, Self, TypeAlias, get_args, get_origin, get_type_hints
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, unbox
-from numba.np.arrayobj import populate_array
-from numba.np.numpy_support import from_dtype
+from numba import from_dtype, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    unbox,
+)
 
-from jlann.kernels.machine.arrays import FlatType, in_region
+from jlann.kernels.machine.arrays import FlatType, in_region, pair
 
 U8: TypeAlias = np.ndarray[Any, np.dtype[np.uint8]]
 I8: TypeAlias = np.ndarray[Any, np.dtype[np.int8]]
@@ -121,6 +127,7 @@ SIMPLE_TYPES: dict[Any, types.Type] = {
 }
 
 
+@cache
 def numba_type(hint: Any) -> types.Type:
     if is_array(hint):
         return FlatType(from_dtype(_DTYPES[hint]))
@@ -159,17 +166,8 @@ def _read_field(context: Any, builder: Any, kind: StructType, words: Any, name: 
 
     if not is_array(hint):
         return read(at, context.get_value_type(field))
-    view = context.make_array(field)(context, builder)
-    item_size = _WORD(_DTYPES[hint].itemsize)
-    populate_array(
-        view,
-        data=read(at, view.data.type),
-        shape=[read(at + 1, _WORD)],
-        strides=[item_size],
-        itemsize=item_size,
-        meminfo=None,
-    )
-    return view._getvalue()
+    items = context.get_value_type(field.dtype).as_pointer()
+    return pair(builder, read(at, items), read(at + 1, _WORD))
 
 
 @lower_setattr_generic(StructType)

@@ -1,1 +1,1 @@
-"""The pipeline from a query to its answer."""
+"""The stages from a query to its answer, which the strategies put together."""

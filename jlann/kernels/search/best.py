@@ -167,3 +167,5 @@ def write_answer(best: Best) -> None:
         _replace_top(heap, at, heap[at])
     for at in range(start, start if job.is_raw else start + best.found):
         job.ids[at] = labels[job.ids[at]]
+    if len(job.work):
+        job.work[best.query.number] = best.query.work

@@ -14,12 +14,12 @@ from jlann.kernels.machine.selection import (
 )
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import ROWS_AHEAD, Best, is_kept, offer, start_best
-from jlann.kernels.search.query import FINE, ORIGINALS, is_visible
+from jlann.kernels.search.query import FINE, ORIGINALS, Query, is_visible
 from jlann.kernels.search.shortlist import Shortlist, new_shortlist, screen
 from jlann.kernels.vectors.rows import SPARSE, padded, prefetch_row, touch_row
 
 _SPARE = 2 * LANES  # places past the room, for whole lanes to spill into
-_ROOM, _ROOM_FOR_EACH = 8192, 8  # candidates; a first round of cells seldom has more entries
+ROOM, _ROOM_FOR_EACH = 8192, 8  # candidates; a first round of cells seldom has more entries
 # A round's wait for memory costs as much as many rows, so it reads at least these.
 _FEWEST, _EXTRA = 8, 6  # originals; and beyond those that are missing
 _FIRST_FINE, _LATER_FINE = 8, 64  # fine codes beyond 2k; and once there is a limit
@@ -29,6 +29,7 @@ _GATHERED, _GATHERED_FOR_EACH = 128, 8  # during a scan, before the limit is tig
 class Candidates(Struct):
     """Rows, each with the lower bound of its key."""
 
+    query: Query
     best: Best
     shortlist: Shortlist
     in_bulk: bool  # whole blocks are taken, hidden rows too, until there is a limit
@@ -43,9 +44,10 @@ class Candidates(Struct):
 
 
 def new_candidates(best: Best, has_fine_codes: bool) -> Candidates:
-    room = padded(_ROOM + _ROOM_FOR_EACH * len(best.heap)) + _SPARE
+    room = padded(ROOM + _ROOM_FOR_EACH * len(best.heap)) + _SPARE
     rows = np.zeros(room, np.int32)
     return Candidates(
+        query=best.query,
         best=best,
         shortlist=new_shortlist(best, room if has_fine_codes else 0),
         rows=rows,
@@ -110,7 +112,7 @@ def drop_ruled_out(candidates: Candidates) -> None:
 @inline
 def _pick_visible(candidates: Candidates, wanted: int, ceiling: float) -> int:
     """Pick at least `wanted` of the lowest visible candidates, and copy their bounds."""
-    lows, picks, query = candidates.lows, candidates.picks, candidates.best.query
+    lows, picks, query = candidates.lows, candidates.picks, candidates.query
     picked, asked = picks.places, wanted
     store(lows, candidates.count, broadcast(np.inf))
     while True:

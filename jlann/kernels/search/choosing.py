@@ -15,6 +15,7 @@ from jlann.kernels.machine.selection import (
     nth_lowest,
 )
 from jlann.kernels.machine.structs import F32, I64, Struct
+from jlann.kernels.search.query import Query
 from jlann.kernels.search.scanning import Scanner, enqueue_block
 
 _SPAN = LANES * LANES  # entries that one block of summaries stands for
@@ -25,6 +26,7 @@ _MARGIN = np.float32(0.3)  # half a standard deviation of a 1-bit code's error, 
 class Chooser(Struct):
     """The blocks of summaries that have been scanned."""
 
+    query: Query
     scanner: Scanner
     queue: Queue  # of those that are yet to be
     count: int
@@ -36,6 +38,7 @@ class Chooser(Struct):
 def new_chooser(scanner: Scanner, summaries: Blocks) -> Chooser:
     room = len(summaries.codes) // (LINE * max(summaries.stride, 1))
     return Chooser(
+        query=scanner.query,
         scanner=scanner,
         queue=new_queue(room),
         tags=np.zeros(room, np.int64),
@@ -46,7 +49,7 @@ def new_chooser(scanner: Scanner, summaries: Blocks) -> Chooser:
 
 @inline
 def open_cell(chooser: Chooser, cell: int, coarse: float) -> None:
-    lists, queue = chooser.scanner.candidates.best.query.index.lists, chooser.queue
+    lists, queue = chooser.query.index.lists, chooser.queue
     summarised, block = lists.summarised[cell], lists.spans[cell] >> 32
     covered = summarised & SIZE_MASK
     for at in range((covered + _SPAN - 1) // _SPAN):
@@ -59,7 +62,7 @@ def open_cell(chooser: Chooser, cell: int, coarse: float) -> None:
 
 @inline
 def _scan_summaries(chooser: Chooser) -> None:
-    query, queue, scores = chooser.scanner.candidates.best.query, chooser.queue, chooser.scores
+    query, queue, scores = chooser.query, chooser.queue, chooser.scores
     summaries, tables = query.index.lists.summaries, query.router.tables
     open_queue(queue, summaries, summaries.lines, True)
     for first in range(0, queue.count, STRETCH):
@@ -86,7 +89,7 @@ def choose_blocks(chooser: Chooser, cut: float, fewest: int) -> int:
     work = LANES * chooser.queue.count
     _scan_summaries(chooser)
     scanner, scores, count = chooser.scanner, chooser.scores, chooser.count * LANES
-    stride = scanner.candidates.best.query.index.lists.blocks.stride
+    stride = scanner.query.index.lists.blocks.stride
     if fewest and count_within(scores, count, cut) < fewest:
         cut = nth_lowest(scores, count, fewest)
     for start in range(0, count, 4 * LANES):

@@ -1,8 +1,8 @@
-"""What the search kernel is given, and what every stage knows of the query in hand."""
+"""What a search kernel is given, and what every stage knows of the query in hand."""
 
 from jlann.kernels.codes.centroids import Centroids, Router
 from jlann.kernels.encode.lists import Lists
-from jlann.kernels.machine.jit import inline
+from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.structs import F32, I32, I64, U8, Struct
 from jlann.kernels.vectors.coded import Records
 from jlann.kernels.vectors.rows import Rows
@@ -30,7 +30,6 @@ class Plan(Struct):
     """How hard to look."""
 
     ranks_by: int  # ORIGINALS, POINTS or ESTIMATES
-    exact: bool  # measure every row, and use no code
     scans_all: bool  # after the nearest cells, scan all that no sure bound rules out
     probes: int  # cells to scan at least
     reach: float  # and more of them, as this and the next tell the stopping rule
@@ -66,11 +65,10 @@ class Job(Struct):
     radius: float  # squared for l2
     queries: Rows
     order: I32  # in which they are answered, unless it is their own
-    few: int  # up to this many allowed rows are measured directly
     is_raw: bool  # answer with row numbers, and with distances that cannot overflow
     ids: I64
     distances: F32
-    work: I64  # unless empty, what each query scanned, in entries
+    work: I64  # unless empty, what each query read; see `Query.work`
 
 
 class Query(Struct):
@@ -81,6 +79,7 @@ class Query(Struct):
     only: RowSets
     exclude: RowSets
     number: int  # in the job
+    work: int  # entries scanned, or else rows or postings read
     router: Router  # which holds its vector and its point
 
 
@@ -90,10 +89,8 @@ def set_span(sets: RowSets, number: int) -> tuple[int, int]:
     return sets.starts[at], sets.starts[at + 1]
 
 
-@inline
-def _holds(sets: RowSets, number: int, row: int) -> bool:
-    if len(sets.mask):
-        return sets.mask[row] != 0
+@inner
+def _lists(sets: RowSets, number: int, row: int) -> bool:
     low, stop = set_span(sets, number)
     high = stop
     while low < high:
@@ -106,13 +103,21 @@ def _holds(sets: RowSets, number: int, row: int) -> bool:
 
 
 @inline
-def is_visible(query: Query, row: int) -> bool:
-    """Whether a row is in the snapshot, and passes the filters."""
+def _holds(sets: RowSets, number: int, row: int) -> bool:
+    return sets.mask[row] != 0 if len(sets.mask) else _lists(sets, number, row)
+
+
+@inline
+def is_kept_in(query: Query, row: int) -> bool:
+    """Whether a row is in the snapshot, and not excluded."""
     if not 0 <= row < query.rows:
         return False
     if query.removed and 0 < query.index.removals[row] <= query.removed:
         return False
-    only, exclude = query.only, query.exclude
-    if only.given and not _holds(only, query.number, row):
-        return False
-    return not (exclude.given and _holds(exclude, query.number, row))
+    return not (query.exclude.given and _holds(query.exclude, query.number, row))
+
+
+@inline
+def is_visible(query: Query, row: int) -> bool:
+    only = query.only
+    return is_kept_in(query, row) and (not only.given or _holds(only, query.number, row))

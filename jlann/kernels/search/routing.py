@@ -23,6 +23,7 @@ from jlann.kernels.machine.selection import count_within, floats, mask_within, p
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best
 from jlann.kernels.search.choosing import Chooser, choose_blocks, new_chooser, open_cell
+from jlann.kernels.search.query import Query
 from jlann.kernels.search.scanning import Scanner, enqueue, plan_prefix
 from jlann.kernels.search.stopping import LEAST_BIAS, cut_off
 from jlann.kernels.vectors.rows import padded
@@ -36,6 +37,7 @@ CELL_COST = 25  # visiting a cell takes about as long as scanning this many entr
 class Routing(Struct):
     """The cells whose centroids were measured, in that order."""
 
+    query: Query
     best: Best
     scanner: Scanner
     chooser: Chooser
@@ -49,7 +51,6 @@ class Routing(Struct):
     best_score: float
     scanned: int
     cut: float  # the worst score that the last round let in
-    work: int  # in entries
     is_last_round: bool
     needs_full_scan: bool
 
@@ -58,15 +59,16 @@ def new_routing(scanner: Scanner, cells: int, summaries: Blocks) -> Routing:
     room, chooser = padded(cells) + LANES, new_chooser(scanner, summaries)
     arrays = {name: floats(room) for name in ("scores", "waiting", "closed")}
     arrays["cells"] = np.zeros(room, np.int32)
-    return Routing(best=scanner.candidates.best, scanner=scanner, chooser=chooser, **arrays)
+    stages = {"best": scanner.candidates.best, "scanner": scanner, "chooser": chooser}
+    return Routing(query=scanner.query, **stages, **arrays)
 
 
 @inner
 def start_routing(routing: Routing) -> None:
     """Estimate every cell's score. That of a measured cell will be made infinite."""
-    query = routing.best.query
+    query = routing.query
     index, router, plan = query.index, query.router, query.job.plan
-    routing.measured = routing.nearest = routing.scanned = routing.work = routing.chooser.count = 0
+    routing.measured = routing.nearest = routing.scanned = routing.chooser.count = 0
     routing.best_score, routing.needs_full_scan = np.inf, plan.scans_all
     router.is_precise = plan.rounding == 1.0
     # A summary says little of the few rows that a filter allows, and their own lists have none.
@@ -87,7 +89,7 @@ def _cut_off(routing: Routing, reach: float, fewest: int, most: int) -> float:
 @inline
 def _measure_cells(routing: Routing, reach: float, fewest: int, most: int) -> float:
     """Measure every centroid that may earn a scan, and return the worst score that does."""
-    index, router, scores = routing.best.query.index, routing.best.query.router, routing.scores
+    index, router, scores = routing.query.index, routing.query.router, routing.scores
     centroids, picked = index.centroids, router.picks.places
     wanted, cut = fewest + _FIRST_MEASURED, np.inf
     if routing.measured:
@@ -122,11 +124,11 @@ def _measure_cells(routing: Routing, reach: float, fewest: int, most: int) -> fl
 
 @inline
 def _open_cells(routing: Routing, cut: float) -> None:
-    router, closed, count = routing.best.query.router, routing.closed, routing.measured
+    router, closed, count = routing.query.router, routing.closed, routing.measured
     store(closed, count, broadcast(np.inf))
     for start in range(0, count, 4 * LANES):
         mask = mask_within(closed, start, count, cut)
-        routing.work += CELL_COST * count_bits(mask)
+        routing.query.work += CELL_COST * count_bits(mask)
         while mask:
             place = start + first_bit(mask)
             closed[place], cell, mask = np.inf, routing.cells[place], mask & (mask - 1)
@@ -136,7 +138,7 @@ def _open_cells(routing: Routing, cut: float) -> None:
 @inline
 def _queue_cells(routing: Routing, cut: float) -> None:
     """Queue the waiting cells that score up to `cut`, less what their summaries stand for."""
-    router, lists = routing.best.query.router, routing.best.query.index.lists
+    router, lists = routing.query.router, routing.query.index.lists
     waiting, count = routing.waiting, routing.measured
     store(waiting, count, broadcast(np.inf))
     for start in range(0, count, 4 * LANES):
@@ -146,7 +148,7 @@ def _queue_cells(routing: Routing, cut: float) -> None:
             waiting[place], cell, mask = np.inf, routing.cells[place], mask & (mask - 1)
             span = lists.spans[cell]
             first = lists.summarised[cell] & SIZE_MASK if routing.by_blocks else 0
-            routing.work += CELL_COST * (not routing.by_blocks) + (span & SIZE_MASK) - first
+            routing.query.work += CELL_COST * (not routing.by_blocks) + (span & SIZE_MASK) - first
             if first < span & SIZE_MASK:
                 enqueue(routing.scanner, span >> 32, first, span & SIZE_MASK, router.coarse[cell])
 
@@ -195,6 +197,8 @@ def next_round(routing: Routing) -> bool:
     routing.cut = cut
     if by_blocks:
         _open_cells(routing, max(wide, cut))
-        routing.work += choose_blocks(routing.chooser, cut, 0 if scanned else plan.fewest_blocks)
+        routing.query.work += choose_blocks(
+            routing.chooser, cut, 0 if scanned else plan.fewest_blocks
+        )
     _queue_cells(routing, cut)
     return True

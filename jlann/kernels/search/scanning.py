@@ -25,7 +25,7 @@ from jlann.kernels.machine.lanes import (
 from jlann.kernels.machine.selection import LARGEST, floats
 from jlann.kernels.machine.structs import F32, Struct
 from jlann.kernels.search.candidates import Candidates, drop_ruled_out, rerank
-from jlann.kernels.search.query import is_visible
+from jlann.kernels.search.query import Query, is_visible
 
 QUEUE = 512  # blocks
 # A prefix is made long enough that its margin takes this share of the room between a usual entry
@@ -36,6 +36,7 @@ _CODE_ERROR = 0.36  # a 1-bit code's squared error, as a share of its own square
 
 
 class Scanner(Struct):
+    query: Query
     candidates: Candidates
     tables: Tables
     queue: Queue  # each block is tagged with a bit for each of its lanes to look at
@@ -47,6 +48,7 @@ class Scanner(Struct):
 
 def new_scanner(candidates: Candidates, tables: Tables, size: int = QUEUE) -> Scanner:
     return Scanner(
+        query=candidates.query,
         candidates=candidates,
         tables=tables,
         queue=new_queue(size),
@@ -58,7 +60,7 @@ def new_scanner(candidates: Candidates, tables: Tables, size: int = QUEUE) -> Sc
 @inline
 def plan_prefix(scanner: Scanner, usual_key: float) -> None:
     """Choose the prefix for cells whose entries have about this key."""
-    query, limit = scanner.candidates.best.query, scanner.candidates.best.limit
+    query, limit = scanner.query, scanner.candidates.best.limit
     lines, room = query.index.lists.blocks.lines, _PREFIX_MARGIN * (usual_key - limit)
     # With a share f of d dimensions, a key's variance gains 2π ‖r‖² ‖q‖² (1 − f) / (f d).
     variance = 2 * math.pi * query.index.residual * query.router.rounded.square / (32 * lines)
@@ -72,7 +74,7 @@ def plan_prefix(scanner: Scanner, usual_key: float) -> None:
 @inner
 def _test_prefixes(scanner: Scanner) -> None:
     """Keep in the queue only the lanes whose prefixes may beat the limit."""
-    query, tables, prefix = scanner.candidates.best.query, scanner.tables, scanner.prefix
+    query, tables, prefix = scanner.query, scanner.tables, scanner.prefix
     blocks, queue, kept = query.index.lists.blocks, scanner.queue, 0
     starts, coarse, masks, sums = queue.starts, queue.coarse, queue.tags, queue.sums
     factors, lines, limit = blocks.factors, blocks.lines, np.float32(scanner.prefix_limit)
@@ -97,7 +99,7 @@ def _test_prefixes(scanner: Scanner) -> None:
 @inline
 def _bound_stretch(scanner: Scanner, first: int, count: int) -> None:
     """Turn the sums of a stretch into lower bounds. Nothing here waits on a branch."""
-    tables, query, queue = scanner.tables, scanner.candidates.best.query, scanner.queue
+    tables, query, queue = scanner.tables, scanner.query, scanner.queue
     blocks, plan, roots = query.index.lists.blocks, query.job.plan, scanner.roots
     starts, coarse, factors = queue.starts[first:], queue.coarse[first:], blocks.factors
     share, shrink = np.float32(2 * plan.error_share), np.float32(plan.shrink)
@@ -122,7 +124,7 @@ def _bound_stretch(scanner: Scanner, first: int, count: int) -> None:
 def _take_in_bulk(scanner: Scanner, first: int, count: int) -> int:
     """While nothing can be ruled out, take whole blocks. Returns how many there was room for."""
     candidates, queue = scanner.candidates, scanner.queue
-    blocks, taken = candidates.best.query.index.lists.blocks, candidates.count
+    blocks, taken = candidates.query.index.lists.blocks, candidates.count
     count = min(count, max((candidates.trigger - taken - 1) >> 4, 0))
     for at in range(count):
         line, mask = queue.starts[first + at] + blocks.lines + ROW, queue.tags[first + at]
@@ -164,7 +166,7 @@ def scan_queue(scanner: Scanner, is_cold: bool) -> None:
     """Scan the queued blocks, fetching ahead unless another query has just read them."""
     if scanner.prefix:
         _test_prefixes(scanner)
-    queue, blocks = scanner.queue, scanner.candidates.best.query.index.lists.blocks
+    queue, blocks = scanner.queue, scanner.query.index.lists.blocks
     open_queue(queue, blocks, blocks.lines, is_cold)
     for first in range(0, queue.count, STRETCH):
         count = sum_stretch(queue, blocks, blocks.lines, scanner.tables, first)
@@ -188,7 +190,7 @@ def enqueue_block(scanner: Scanner, start: int, mask: int, coarse: float) -> Non
 @inner
 def enqueue(scanner: Scanner, block: int, first: int, stop: int, coarse: float) -> None:
     """Queue entries `first` to `stop` of the list that starts at `block`."""
-    stride = scanner.candidates.best.query.index.lists.blocks.stride
+    stride = scanner.query.index.lists.blocks.stride
     for at in range(first & -LANES, stop if first < stop else 0, LANES):
         mask = (1 << min(stop - at, LANES)) - (1 << max(first - at, 0))
         enqueue_block(scanner, (block + (at >> 4)) * stride, mask, coarse)

@@ -11,7 +11,7 @@ from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.selection import count_within, floats, nth_lowest
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best, may_be_seen
-from jlann.kernels.search.query import IndexView
+from jlann.kernels.search.query import IndexView, Query
 from jlann.kernels.vectors.space import FAR
 
 _FLOAT32_STEPS = 4e-7  # a few, as a share of a key, which a norm term can make large
@@ -20,6 +20,7 @@ _FLOAT32_STEPS = 4e-7  # a few, as a share of a key, which a norm term can make 
 class Shortlist(Struct):
     """Rows, and the bounds that their fine codes put on their keys."""
 
+    query: Query
     best: Best
     count: int
     rows: I32
@@ -29,7 +30,7 @@ class Shortlist(Struct):
 
 def new_shortlist(best: Best, room: int) -> Shortlist:
     rows = np.zeros(room, np.int32)
-    return Shortlist(best=best, rows=rows, lows=floats(room), highs=floats(room))
+    return Shortlist(query=best.query, best=best, rows=rows, lows=floats(room), highs=floats(room))
 
 
 @inline
@@ -66,7 +67,7 @@ def _measure_primaries(index: IndexView, router: Router, rows: I32) -> None:
 
 @inline
 def _bound_keys(shortlist: Shortlist, first: int) -> None:
-    index, router = shortlist.best.query.index, shortlist.best.query.router
+    index, router = shortlist.query.index, shortlist.query.router
     rows, point = shortlist.rows[first : shortlist.count], router.rounded
     lows, highs = shortlist.lows[first:], shortlist.highs[first:]
     fine_dots(index.fine, rows, point, lows)

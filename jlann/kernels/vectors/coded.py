@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jlann.kernels.machine.fast_scan import LINE
-from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.jit import inline, inner, rare
 from jlann.kernels.machine.lanes import (
     LANES,
     Lanes,
@@ -100,7 +100,7 @@ def decode_rotated(rows: CodedRows, row: int, out: F32) -> float:
     return total(squares)
 
 
-@inner
+@rare
 def decode(rows: CodedRows, row: int, out: F32) -> None:
     factors = rows.records.factors[factors_at(rows.records, row) :]
     decode_rotated(rows, row, out)
@@ -110,7 +110,7 @@ def decode(rows: CodedRows, row: int, out: F32) -> None:
         out[at] *= gain
 
 
-@inner
+@rare
 def rotate_direction(rows: CodedRows, values: F32, square: float, out: F32) -> None:
     gain = 1.0 / math.sqrt(square) if square > 0.0 else 0.0
     for at in range(len(out)):

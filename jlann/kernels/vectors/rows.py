@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.jit import inline, inner, rare
 from jlann.kernels.machine.lanes import LANES, Lanes, broadcast, load, prefetch, store, total
 from jlann.kernels.machine.structs import F32, I32, I64, U8, U16, Struct
 from jlann.kernels.vectors.coded import (
@@ -238,7 +238,7 @@ def prepare_query(rows: Rows, query: Vector) -> None:
         rotate_direction(rows.coded, query.values, query.square, query.direction)
 
 
-@inner
+@rare
 def _measure_coded(rows: Rows, row: int, query: Vector, metric: int, upcoming: int) -> float:
     length, apart = compare(rows.coded, row, query.direction, upcoming)
     other = math.sqrt(query.square)

@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.jit import inline, inner, rare
 from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
 from jlann.kernels.machine.structs import F32, Struct
 from jlann.kernels.vectors.project import Map, project
@@ -56,7 +56,7 @@ def _gain_of(space: Space, vector: Vector, is_query: bool) -> float:
     return space.scale
 
 
-@inline
+@rare
 def _reshape(space: Space, vector: Vector, gain: float, is_query: bool, out: Vector) -> float:
     """Scale a vector, and stretch or shrink it. Returns what that takes off a query's products."""
     values, axes, size, lost = out.values, space.flat_axes, len(out.values), 0.0
@@ -78,16 +78,23 @@ def _reshape(space: Space, vector: Vector, gain: float, is_query: bool, out: Vec
     return lost
 
 
-@inner
-def transform(space: Space, rows: Rows, vector: Vector, is_query: bool, out: Transformed) -> None:
+@inline
+def set_keys(space: Space, vector: Vector, is_query: bool, out: Transformed) -> float:
+    """Say how keys follow from distances. Returns the gain that scales the vector."""
     gain = _gain_of(space, vector, is_query)
-    square = vector.square * gain * gain
     if space.metric == L2:
         out.key_shift, out.key_gain = 0.0, gain * gain
     elif space.metric == COSINE:
         out.key_shift, out.key_gain = 0.0 if gain > 0.0 else -1.0, 2.0
     else:
         out.key_shift, out.key_gain = 1.0 if gain > 0.0 else 0.0, 2.0 * gain * space.scale
+    return gain
+
+
+@inner
+def transform(space: Space, rows: Rows, vector: Vector, is_query: bool, out: Transformed) -> None:
+    gain = set_keys(space, vector, is_query, out)
+    square = vector.square * gain * gain
     is_far = square > FAR * FAR
     if is_far:  # drawn in, it seems nearer than it is, so its bounds stay safe
         gain *= FAR / math.sqrt(square)

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jlann
-from jlann.engine.search.plan import make_plan, plan_at
+from jlann.engine.search.planner import scan
+from jlann.engine.search.plans import make_plan, plan_at
 from jlann.engine.search.request import Request
-from jlann.engine.search.running import run_plan
+from jlann.engine.search.runner import Task, run
 from jlann.engine.state import lists
 from jlann.engine.write.encoding import encode, entries_for
 from jlann.engine.write.sorting import summarised
@@ -71,7 +72,9 @@ def test_summaries_find_as_much_as_whole_cells_in_fewer_entries(rows):
 
     def recall_and_work(effort, by_blocks):
         work, plan = np.zeros(500, np.int64), plan_at(snapshot.parts.model, effort, 10, by_blocks)
-        return recall(truth, run_plan(snapshot, plan, queries, 10, 1, work=work)[0]), work.mean()
+        return recall(
+            truth, run(snapshot, scan(plan), Task(10, work=work), queries, 1)[0]
+        ), work.mean()
 
     def work_for_target(by_blocks):
         recalls, works = zip(*(recall_and_work(effort, by_blocks) for effort in range(-2, 8)))
@@ -105,7 +108,7 @@ def test_points_in_few_dimensions_are_not_left_to_a_full_scan(dim):
     queries, vectors = np.split(np.random.default_rng(0).random((40_200, dim)), [200])
     index = built(vectors)
     parts = parts_of(index)
-    assert not make_plan(parts.model, parts.calibration, Request(10), False).scans_all
+    assert not make_plan(parts.model, parts.calibration, Request(10)).scans_all
     assert recall(distances("l2", queries, vectors), index.search(queries, 10).ids) >= 0.95
 
 
@@ -117,7 +120,7 @@ def test_near_copies_do_not_hide_the_row_that_fills_their_block(seed):
     copies = np.repeat(items, 15, axis=0) + random.normal(0, 0.01, (9000, 128))
     snapshot = built(np.vstack([singles, copies]), cells=32, seed=seed)._live.snapshot
     queries = (singles + random.normal(0, 0.3, singles.shape)).astype(np.float32)
-    found = run_plan(snapshot, plan_at(snapshot.parts.model, 1.0, 1), queries, 1, 1)[0]
+    found = run(snapshot, scan(plan_at(snapshot.parts.model, 1.0, 1)), Task(1), queries, 1)[0]
     assert (found[:, 0] == np.arange(600)).mean() > 0.97
 
 

@@ -1,4 +1,4 @@
-"""From what a caller asks for to how hard the kernel looks."""
+"""From what a caller asks for to how hard a scan looks."""
 
 from typing import Any
 
@@ -59,9 +59,7 @@ def _effort_for(calibration: Calibration | None, request: Request) -> float | No
     return effort if effort <= EFFORTS[-1] else None
 
 
-def make_plan(model: Model, calibration: Calibration | None, request: Request, exact: bool) -> Plan:
-    if exact:
-        return Plan(ranks_by=ORIGINALS, exact=True, scans_all=True)
+def make_plan(model: Model, calibration: Calibration | None, request: Request) -> Plan:
     effort, count = _effort_for(calibration, request), model.centroids.count
     cells: dict[str, Any] = {"scans_all": True, "probes": min(FIRST_CELLS + request.k // 8, count)}
     if effort is not None:

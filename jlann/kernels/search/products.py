@@ -1,4 +1,4 @@
-"""Exact search, which uses no code.
+"""The bounds by which an exact search passes over most rows.
 
 Inner products are first taken in bulk: as a matrix product for dense rows, and through postings
 for sparse ones. With room for their rounding they bound each distance from below, and only a row
@@ -13,7 +13,6 @@ from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import (
     LANES,
     broadcast,
-    first_bit,
     load,
     not_above,
     store,
@@ -21,14 +20,12 @@ from jlann.kernels.machine.lanes import (
 )
 from jlann.kernels.machine.selection import floats
 from jlann.kernels.machine.structs import F32, I32, I64, Struct
-from jlann.kernels.search.best import Best, offer
-from jlann.kernels.search.query import is_visible
+from jlann.kernels.search.best import Best
 from jlann.kernels.vectors.rows import COSINE, L2, SPARSE, Rows, copy_dense, padded, prefetch_row
 
 TILE_ROWS = 6  # times two registers of sums, they leave AVX2 just enough for the operands
 _STEP = 2.0**-23  # twice the most that one float32 operation rounds by
 _LATER_STEPS = 32  # for the operations after a sum
-_TIE = 4e-7  # a share of a distance that covers what `Best.worst` allows for ties
 # A bound is both vectors' offsets, less the product times both scales, less both lengths' product.
 _OFFSET, _SCALE, _LENGTH, _WORST = range(4)
 
@@ -51,6 +48,7 @@ class Products(Struct):
     sums: F32
     panels: F32  # for each 16 queries, their values by dimension
     terms: F32  # for each 16 queries, four lanes
+    tile_rows: I32  # those of the tile, and then of the next
     tile: F32
     tile_terms: F32
 
@@ -64,6 +62,7 @@ def new_products(queries: Rows, members: int, postings: Postings) -> Products:
         sums=floats(TILE_ROWS * LANES),
         panels=floats(padded(members) * size),
         terms=floats(4 * padded(members)),
+        tile_rows=np.zeros(2 * TILE_ROWS, np.int32),
         tile=floats(TILE_ROWS * size),
         tile_terms=floats(3 * TILE_ROWS),
     )
@@ -106,13 +105,12 @@ def note_worst(products: Products, best: Best, member: int) -> None:
 
 
 @inner
-def take_tile(products: Products, originals: Rows, first: int, rows: int, metric: int) -> None:
-    """Copy the rows from `first` on. Past the last, it is repeated."""
+def take_tile(products: Products, originals: Rows, metric: int) -> None:
     size, terms = len(products.tile) // TILE_ROWS, products.tile_terms
     for at in range(TILE_ROWS):
         values, squares = products.tile[at * size : (at + 1) * size], broadcast(0.0)
-        copy_dense(originals, min(first + at, rows - 1), values)
-        prefetch_row(originals, first + TILE_ROWS + at)
+        copy_dense(originals, products.tile_rows[at], values)
+        prefetch_row(originals, products.tile_rows[TILE_ROWS + at])
         for start in range(0, size, LANES):
             squares = squares + load(values, start) * load(values, start)
         square = max(total(squares), 1e-40)  # a tiny row must not pass for a zero one
@@ -154,52 +152,3 @@ def may_beat(products: Products, panel: int, at: int) -> int:
     scaled = load(products.sums, at * LANES) * load(terms, _SCALE * LANES) * row[_SCALE]
     lows = load(terms, 0) + row[_OFFSET] - scaled - load(terms, _LENGTH * LANES) * row[_LENGTH]
     return not_above(lows - load(terms, _WORST * LANES), 0.0)
-
-
-@inline
-def _add_column(postings: Postings, column: int, value: float, sums: F32) -> None:
-    low, high = 0, len(postings.columns)
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if postings.columns[middle] < column else (low, middle)
-    if low < len(postings.columns) and postings.columns[low] == column:
-        start, stop = postings.starts[low], postings.starts[low + 1]
-        rows, values, weight = (
-            postings.rows[start:stop],
-            postings.values[start:stop],
-            np.float32(value),
-        )
-        for at in range(len(rows)):
-            sums[np.uint32(rows[at])] += weight * values[at]
-
-
-@inner
-def search_postings(products: Products, best: Best) -> None:
-    """Search the rows that the postings hold. `products.sums` is zeros, before and after."""
-    postings, sums, query = products.postings, products.sums, best.query
-    vector, queries, terms, size = query.router.vector, query.job.queries, postings.terms, len(sums)
-    for at in range(vector.start, vector.stop):
-        _add_column(postings, queries.columns[at], queries.floats[at], sums)
-    summed = vector.stop - vector.start
-    offset, scale, length = bound_terms(query.index.space.metric, vector.square, summed, True)
-    for start in range(0, size, LANES):
-        scaled = load(sums, start) * load(terms, size + start) * scale
-        lows = load(terms, start) + offset - scaled - load(terms, 2 * size + start) * length
-        mask = not_above(lows, best.worst)
-        while mask:
-            row = start + first_bit(mask)
-            mask &= mask - 1
-            # Rows that share no column with the query may all tie, and the earliest are kept.
-            is_tied = sums[row] == 0.0 and best.found == best.k and _is_tied(best, terms[row])
-            if row < postings.count and not is_tied and is_visible(query, row):
-                offer(best, row, 0.0, row)
-        store(sums, start, broadcast(0.0))
-
-
-@inline
-def _is_tied(best: Best, row_offset: float) -> bool:
-    """Whether a row at right angles to the query would be no nearer than the worst."""
-    metric, square = best.query.index.space.metric, best.query.router.vector.square
-    if row_offset == -np.inf or not (square == 0.0 or 1e-30 < square < 1e30) or metric == L2:
-        return False
-    return best.worst <= (1.0 + _TIE if metric == COSINE else 1e-44 / best.scale)

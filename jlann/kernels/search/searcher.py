@@ -1,0 +1,116 @@
+"""Room for a query's stages, and the steps with which every strategy starts and ends."""
+
+import numpy as np
+
+from jlann.kernels.codes.centroids import new_router
+from jlann.kernels.codes.rabitq import Blocks, fill_tables, new_tables
+from jlann.kernels.machine.jit import inner
+from jlann.kernels.machine.structs import Struct
+from jlann.kernels.search.best import Best, new_best, rerank_found, start_best, write_answer
+from jlann.kernels.search.candidates import new_candidates, promote, rerank, start_candidates
+from jlann.kernels.search.products import Products
+from jlann.kernels.search.query import FINE, ORIGINALS, IndexView, Job, Query, RowSets
+from jlann.kernels.search.routing import Routing, new_routing
+from jlann.kernels.search.scanning import QUEUE, new_scanner, scan_queue
+from jlann.kernels.vectors.rows import Rows, prepare_query, take_row
+from jlann.kernels.vectors.space import set_keys, transform
+
+
+class Searcher(Struct):
+    """Several, linked by `next`, make a *group*, whose queries share each read of the index."""
+
+    next: "Searcher"
+    members: int  # this one and those after it
+    query: Query
+    best: Best
+    routing: Routing  # which leads to the other stages that read codes; or else
+    products: Products  # for exact search; a group shares them
+    coarse: float  # of the cell that a full scan is in; negative if it is skipped
+
+
+def _new_stages(index: IndexView, best: Best, summaries: Blocks, queue: int) -> Routing:
+    bits = index.lists.blocks.bits
+    tables = best.query.router.tables if bits == 1 else new_tables(index.space.width, bits)
+    scanner = new_scanner(new_candidates(best, bool(index.fine.stride)), tables, queue)
+    return new_routing(scanner, index.centroids.count, summaries)
+
+
+def new_group(
+    index: IndexView,
+    queries: Rows,
+    k: int,
+    size: int,
+    products: Products | None = None,
+    queue: int = QUEUE,
+) -> Searcher:
+    """With `products` it is for an exact search, and otherwise for one by codes."""
+    group = None
+    summaries = index.lists.summaries if size == 1 else Blocks()  # a group scans every entry
+    for members in range(1, size + 1):
+        query = Query(router=new_router(index.space, queries, index.centroids.count))
+        best = new_best(query, k)
+        routing = None if products else _new_stages(index, best, summaries, queue)
+        stages = {"query": query, "best": best, "routing": routing, "products": products}
+        group = Searcher(next=group, members=members, **stages)
+    return group
+
+
+@inner
+def attach(
+    group: Searcher,
+    index: IndexView,
+    rows: int,
+    removed: int,
+    job: Job,
+    only: RowSets,
+    exclude: RowSets,
+) -> None:
+    for _ in range(group.members):
+        query, group = group.query, group.next
+        query.index, query.rows, query.removed, query.job = index, rows, removed, job
+        query.only, query.exclude = only, exclude
+
+
+@inner
+def take_query(query: Query, turn: int) -> bool:
+    """Take the query whose turn it is, and say whether it is finite."""
+    job, vector = query.job, query.router.vector
+    query.number, query.work = np.int64(job.order[turn]) if len(job.order) else turn, 0
+    take_row(job.queries, query.number, vector)
+    prepare_query(query.index.originals, vector)
+    return vector.square < np.inf
+
+
+@inner
+def begin_exact(best: Best) -> None:
+    router = best.query.router
+    set_keys(best.query.index.space, router.vector, True, router.transformed)
+    start_best(best, best.query.job.k, ORIGINALS)
+
+
+@inner
+def begin(routing: Routing) -> None:
+    """Transform a query that has been taken, and clear what the last one found."""
+    query, scanner = routing.query, routing.scanner
+    index, job, router = query.index, query.job, query.router
+    transform(index.space, job.queries, router.vector, True, router.transformed)
+    is_screened = job.plan.ranks_by == ORIGINALS and index.fine.stride and not job.plan.scans_all
+    start_best(routing.best, job.depth or job.k, FINE if is_screened else job.plan.ranks_by)
+    start_candidates(scanner.candidates)
+    scanner.queue.count = scanner.prefix = 0
+    if scanner.tables.bits != 1:
+        fill_tables(router.point, scanner.tables)
+
+
+@inner
+def finish(routing: Routing) -> None:
+    best, candidates = routing.best, routing.scanner.candidates
+    if routing.scanner.queue.count:
+        scan_queue(routing.scanner, True)
+    rerank(candidates, 0.0, True)
+    if best.ranks_by == FINE:
+        promote(candidates)
+        rerank(candidates, 0.0, True)
+    if routing.query.job.depth:
+        rerank_found(best, candidates.rows)
+    write_answer(best)
