@@ -1,6 +1,6 @@
 """Nearest-neighbour search built on the Johnson-Lindenstrauss lemma.
 
-The names in `__all__` and the modules of `jlann.integrations` are the public interface.
+The names in `__all__`, `open`, and the modules of `jlann.integrations` are the public interface.
 Every other module is internal, and may change in any release.
 """
 
@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from jlann.evaluation.distortion import distortion
     from jlann.evaluation.sweep.running import sweep
     from jlann.index import Evaluation, IdSet, Index, Neighbors, Pairs, load
+    from jlann.index import open as open
     from jlann.projection import Projection
     from jlann.readers.vectors import read_vectors
 
 __version__ = "0.1.0"
-__all__ = [
+__all__ = [  # without `open`, which a star import would put in place of Python's own
     "Evaluation",
     "FormatError",
     "IdSet",
@@ -46,6 +47,7 @@ _HOMES = {
     "load": "index",
     "max_eps": "bounds",
     "min_dim": "bounds",
+    "open": "index",
     "read_vectors": "readers.vectors",
     "sweep": "evaluation.sweep.running",
 }
@@ -59,4 +61,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "__version__"]

@@ -8,6 +8,10 @@ class FormatError(ValueError):
     """A file is damaged, of another kind, or of a format version that this release cannot read."""
 
 
+def damaged(name: str, cause: str) -> FormatError:
+    return FormatError(f"{name} is damaged: {cause}")
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

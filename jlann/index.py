@@ -1,10 +1,11 @@
-"""`Index` and `load`: the signatures and docstrings. The work is done in the engine."""
+"""`Index`, `load` and `open`: the signatures and docstrings. The work is done in the engine."""
 
 import copy
 import io
 import os
 from collections.abc import Iterable
-from typing import Any, BinaryIO
+from contextlib import AbstractContextManager
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
@@ -22,8 +23,7 @@ from jlann.engine.state.settings import check_settings
 from jlann.engine.state.tokens import check_language
 from jlann.info import describe
 from jlann.projection import Projection
-from jlann.storage.arrays import read_index, write_index
-from jlann.storage.streams import reading, writing
+from jlann.storage import opening
 
 for _public in (Evaluation, IdSet, Neighbors, Pairs):
     _public.__module__ = __name__  # the name that pickles know it by
@@ -363,21 +363,54 @@ class Index:
         join = self._live.joining("duplicate_groups", radius, delta, where, threads)
         return duplicates.groups(join)
 
+    def transaction(self) -> AbstractContextManager[None]:
+        """A `with` block whose writes are seen together when it ends, or on an exception never.
+
+        The thread inside sees its own writes, and other writers wait.
+        """
+        return self._live.transaction()
+
+    def snapshot(self) -> "Index":
+        """A read-only index that stays as this one is now. Nothing is copied."""
+        return _holding(self._live.frozen())
+
+    def refresh(self) -> bool:
+        """Take in what others have written to a bound index's file, and say if there was any."""
+        return self._live.refresh()
+
+    def compact(self) -> None:
+        """Rewrite a bound index's file as `save` would. Writes also do this now and then."""
+        self._live.compact()
+
+    def close(self) -> None:
+        """Refuse later writes. The end of a `with` block does this too."""
+        self._live.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
         """Write everything to one file, or to a binary stream.
 
         If that fails, an earlier file at `path` stays whole.
         """
-        with writing(path) as file:
-            write_index(file, self._live)
+        opening.save(self._live, path)
 
     def __getstate__(self) -> bytes:
-        file = io.BytesIO()
-        write_index(file, self._live)
+        opening.save(self._live, file := io.BytesIO())
         return file.getvalue()
 
     def __setstate__(self, state: bytes) -> None:
-        self._live = read_index(io.BytesIO(state), "the pickled index", mapped=False)
+        self._live = opening.load(io.BytesIO(state), mapped=False, name="the pickled index")
+
+
+def _holding(live: LiveIndex) -> Index:
+    index = Index.__new__(Index)
+    index._live = live
+    return index
 
 
 def load(path: str | os.PathLike[str] | BinaryIO, *, mmap: bool = False) -> Index:
@@ -386,7 +419,13 @@ def load(path: str | os.PathLike[str] | BinaryIO, *, mmap: bool = False) -> Inde
     With `mmap`, the file is mapped, not read. It then opens at once whatever its size, and only
     its structure is checked until the index is first updated or saved.
     """
-    index = Index.__new__(Index)
-    with reading(path, mmap) as (file, name):
-        index._live = read_index(file, name, mmap)
-    return index
+    return _holding(opening.load(path, mmap))
+
+
+def open(path: str | os.PathLike[str], *, readonly: bool = False, **settings: Any) -> Index:
+    """An index that is bound to its file: each write is on disk when it returns.
+
+    A missing file is made, with these `settings` of `Index`. One that differs from an existing
+    file's is a `ValueError`. Several processes may write, and `refresh` takes in their changes.
+    """
+    return _holding(opening.bind(path, readonly, Index(**settings)._live.state, settings.keys()))

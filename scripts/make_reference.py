@@ -52,7 +52,7 @@ def page() -> str:
         "`python scripts/make_reference.py`.\n[The integrations](integrations.md) and "
         "[shards](dask.md) have pages of their own.\n"
     )
-    names = sorted(jlann.__all__, key=lambda name: (name != "Index", name.lower()))
+    names = sorted([*jlann.__all__, "open"], key=lambda name: (name != "Index", name.lower()))
     return "\n".join([head, *(e for name in names for e in _entries(name, getattr(jlann, name)))])
 
 

@@ -20,7 +20,7 @@ def announce(names: "ColumnNames | None") -> None:
 def remember(index: "Index", names: "ColumnNames | None") -> None:
     """Keep the names from the first table that has any."""
     if names is not None and names.vector and remembered(index) is None:
-        index._notes["columns"] = names.as_note()
+        index._live.set_note("columns", names.as_note())
 
 
 def _are_names(value: Any) -> bool:

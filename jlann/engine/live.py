@@ -1,44 +1,195 @@
-"""An index through time: its current snapshot, and the lock under which writes replace that."""
+"""An index through time: its current state, and the turns that writers take to replace that."""
 
 import logging
 import os
 import threading
 import warnings
 import weakref
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.duplicates.finding import Join
-from jlann.engine.recall.calibration import SAMPLE_SIZE
 from jlann.engine.search.conditions import check_condition
 from jlann.engine.search.listing import rows_where
 from jlann.engine.search.request import Request, check_delta, refuse_without_originals
 from jlann.engine.state.attributes import check_attributes
-from jlann.engine.state.id_map import as_ids, is_one_id
-from jlann.engine.state.settings import CODED_BITS, Settings, check_text_fields
+from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
-from jlann.engine.state.words import with_text_fields
-from jlann.engine.write import updates
-from jlann.engine.write.records import check_metadata
+from jlann.engine.state.state import State
+from jlann.engine.state.stores import CodedStore
+from jlann.engine.write import calls, updates
+from jlann.engine.write.changes import Change
 from jlann.threads import thread_count
 
 
+class Journal(Protocol):
+    """The file of a bound index."""
+
+    def turn(self) -> AbstractContextManager[None]:
+        """Keep every other writer out."""
+
+    def caught_up(self, state: State, is_writing: bool) -> State:
+        """With what others have written; `state` itself if there is nothing to do."""
+
+    def noting(self, state: State, change: Change) -> State:
+        """With a record, yet to be committed, of a change that is about to be made to `state`."""
+
+    def committed(self, before: State, after: State) -> State:
+        """Make `after` durable, or on an error leave the file as it was."""
+
+    def rewritten(self, state: State) -> State:
+        """Replace the file with one that holds just `state`."""
+
+
+@dataclass(eq=False)
+class _Draft:
+    """An open transaction."""
+
+    thread: int
+    state: State
+    snapshots: int = 0  # taken inside it
+
+
 class LiveIndex:
-    def __init__(
-        self,
-        settings: Settings,
-        snapshot: Snapshot | None = None,
-        notes: dict[str, Any] | None = None,
-    ) -> None:
-        self.settings, self.snapshot = settings, snapshot
-        self.notes = notes or {}  # what the commands remember with the index, as JSON
-        self.writing = threading.Lock()
-        self.may_warn_of_rounding = settings.store in CODED_BITS
+    def __init__(self, settings: Settings, snapshot: Snapshot | None = None) -> None:
+        self._committed = State(settings, snapshot, {})
+        self._draft: _Draft | None = None
+        self.journal: Journal | None = None
+        self.refusal: str | None = None  # why it takes no writes
+        self._unwarned = {"rounding"}  # shared with its snapshots
+        self._make_locks()
         _indexes.add(self)
+
+    @classmethod
+    def of(
+        cls, state: State, journal: Journal | None = None, refusal: str | None = None
+    ) -> "LiveIndex":
+        index = cls(state.settings)
+        index._committed, index.journal, index.refusal = state, journal, refusal
+        return index
+
+    def _make_locks(self) -> None:
+        self._writing = threading.Lock()  # held for a whole write or transaction
+        self._moving = threading.Lock()  # held while a bound index's state moves on
+
+    def _own_draft(self) -> _Draft | None:
+        draft = self._draft
+        return draft if draft and draft.thread == threading.get_ident() else None
+
+    @property
+    def state(self) -> State:
+        """What this thread sees."""
+        draft = self._draft and self._own_draft()
+        return draft.state if draft else self._committed
+
+    @property
+    def snapshot(self) -> Snapshot | None:
+        return (self.state if self._draft else self._committed).snapshot
+
+    @property
+    def settings(self) -> Settings:
+        return (self.state if self._draft else self._committed).settings
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        return self.state.notes
+
+    def _caught_up(self) -> State:
+        """The state for a writer to start from."""
+        if self.journal:
+            self._committed = self.journal.caught_up(self._committed, is_writing=True)
+        elif self._committed.verify:  # a journal checks when it rewrites, so that writes stay cheap
+            self._committed.verify()
+            self._committed = self._committed._replace(verify=None)
+        return self._committed
+
+    def _turn(self) -> AbstractContextManager[None]:
+        if self.refusal:
+            raise ValueError(f"this index cannot be written, since it {self.refusal}")
+        return self.journal.turn() if self.journal else _NO_FILE
+
+    def _commit(self, before: State, after: State) -> None:
+        self._committed = self.journal.committed(before, after) if self.journal else after
+
+    def write(self, change: Callable[[State], State]) -> None:
+        """Make a change, all or nothing: as part of this thread's transaction, or else at once."""
+        if draft := self._own_draft():
+            draft.state = change(draft.state)
+            return
+        with self._writing, self._turn(), self._moving:
+            before = self._caught_up()
+            self._commit(before, change(before))
+
+    def _noting(self, state: State, change: Change) -> State:
+        return self.journal.noting(state, change) if self.journal else state
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        if draft := self._own_draft():  # one inside another is undone alone
+            before, snapshots = draft.state, draft.snapshots
+            try:
+                yield
+            except BaseException:
+                draft.state = _rolled_back(before, draft, snapshots)
+                raise
+            return
+        with self._writing, self._turn():
+            with self._moving:
+                before = self._caught_up()
+                draft = self._draft = _Draft(threading.get_ident(), before)
+            try:
+                yield
+                if self._draft is not draft:
+                    raise ValueError("a forked child cannot end its parent's transaction")
+                self._commit(before, draft.state)
+            except BaseException:
+                if self._draft is draft:
+                    self._committed = _rolled_back(before, draft, 0)
+                raise
+            finally:
+                if self._draft is draft:
+                    self._draft = None
+
+    def frozen(self) -> "LiveIndex":
+        if draft := self._own_draft():
+            draft.snapshots += 1
+        index = LiveIndex.of(self.state, refusal="is a snapshot")
+        index._unwarned = self._unwarned
+        return index
+
+    def _bound(self, what: str) -> Journal:
+        if self.journal is None:
+            reason = self.refusal or "is bound to no file"
+            raise ValueError(f"{what} needs an index from jlann.open, but this one {reason}")
+        return self.journal
+
+    def _outside_transactions(self, what: str) -> None:
+        if self._own_draft():
+            raise ValueError(f"{what} cannot be part of a transaction")
+
+    def refresh(self) -> bool:
+        with self._moving:
+            journal, before = self._bound("refresh"), self._committed
+            if self._draft:  # which began by catching up, and has kept other writers out since
+                return False
+            self._committed = journal.caught_up(before, is_writing=False)
+            return self._committed is not before
+
+    def compact(self) -> None:
+        self._outside_transactions("rewriting the index's file")
+        with self._writing, self._turn(), self._moving:
+            self._committed = self._bound("compact").rewritten(self._caught_up())
+
+    def close(self) -> None:
+        self._outside_transactions("close")
+        with self._writing, self._moving:
+            self.journal, self.refusal = None, "is closed"
 
     def need_originals(self, what: str) -> None:
         if self.settings.store is None:
@@ -56,13 +207,13 @@ class LiveIndex:
             request.aims_at_recall or (self.settings.metric == "ip" and request.delta != 0)
         ):
             return self._brought_up_to_date()
-        elif self.may_warn_of_rounding and request.aims_at_recall:
-            self._warn_of_rounding(getattr(snapshot.parts.store, "recall", None), request.target)
+        elif isinstance(snapshot.parts.store, CodedStore) and request.aims_at_recall:
+            self._warn_of_rounding(snapshot.parts.store.recall, request.target)
         return snapshot
 
     def _warn_of_rounding(self, ceiling: float | None, asked: float) -> None:
-        if ceiling is not None and asked > ceiling:
-            self.may_warn_of_rounding = False
+        if ceiling is not None and asked > ceiling and self._unwarned:
+            self._unwarned.clear()
             warnings.warn(
                 f"a recall of {asked:g} was asked for, but the rounding of "
                 f"store={self.settings.store!r} leaves about {ceiling:.3f} of the true neighbours; "
@@ -71,13 +222,13 @@ class LiveIndex:
             )
 
     def _brought_up_to_date(self) -> Snapshot | None:
-        with self.writing:
-            if self.snapshot and self.snapshot.parts.is_outdated:
-                logging.getLogger("jlann").warning(
-                    "jlann: fitting an index from an older release; save it to keep the fit"
-                )
-                self.snapshot = updates.up_to_date(self.snapshot, thread_count(None))
-            return self.snapshot
+        """No write: it changes no item, and no file."""
+        if draft := self._own_draft():
+            draft.state = _up_to_date(draft.state)
+            return draft.state.snapshot
+        with self._writing, self._moving:
+            self._committed = _up_to_date(self._committed)
+            return self._committed.snapshot
 
     def joining(self, what: str, radius: Any, delta: Any, where: Any, threads: Any) -> Join:
         self.need_originals(what)
@@ -106,93 +257,64 @@ class LiveIndex:
     def add(
         self, vectors: Any, ids: Any, metadata: Any, replace: bool, threads: int | None
     ) -> np.ndarray:
-        workers = thread_count(threads)
-        with self.writing:
-            before = self.snapshot
-            matrix, single = checks.as_matrix(
-                vectors, "vectors", before.parts.dim if before else None
+        workers, checked = thread_count(threads), np.zeros(0, np.int64)
+
+        def change(state: State) -> State:
+            nonlocal checked
+            state, checked = calls.add(
+                state, self._noting, vectors, ids, metadata, replace, workers
             )
-            checked = updates.check_new_ids(before, ids, matrix.shape[0])
-            fields = check_metadata(metadata, len(checked), single)
-            if len(checked):
-                after = updates.added(
-                    self.settings, before, matrix, checked, fields, ids is None, replace, workers
-                )
-                if self.settings.is_textbook and _is_unreduced(after) and not _is_unreduced(before):
-                    _warn_of_no_reduction(after)
-                self.snapshot = updates.with_store_recall(after, matrix, checked, workers)
+            return state
+
+        self.write(change)
         return checked
 
     def remove(self, ids: Any, missing_ok: bool) -> None:
-        with self.writing:
-            if missing_ok and self.snapshot:
-                rows = self.snapshot.find(as_ids(ids, "ids"))
-                rows = rows[rows >= 0]
-            else:
-                rows = rows_of_ids(self.snapshot, [] if missing_ok else ids, "ids")
-            if self.snapshot and len(rows):
-                self.snapshot = updates.removed(self.snapshot, rows, thread_count(None))
+        self.write(lambda state: calls.remove(state, self._noting, ids, missing_ok))
 
     def update(self, ids: Any, metadata: Any) -> None:
-        with self.writing:
-            rows = rows_of_ids(self.snapshot, ids, "ids")
-            fields = check_metadata([] if metadata is None else metadata, len(rows), is_one_id(ids))
-            if self.snapshot and len(rows) > 1:
-                ordered = np.sort(rows)
-                if len(repeats := ordered[1:][ordered[1:] == ordered[:-1]]):
-                    id = self.snapshot.ids_of(repeats[:1]).tolist()[0]
-                    raise ValueError(f"the id {id!r} is given twice")
-            if self.snapshot and fields:
-                self.snapshot = updates.updated(self.snapshot, rows, fields)
+        self.write(lambda state: calls.update(state, self._noting, ids, metadata))
+
+    def set_note(self, name: str, value: Any) -> None:
+        self.write(lambda state: state._replace(notes=state.notes | {name: value}))
 
     def set_attributes(self, attributes: Any) -> None:
-        checked = check_attributes(attributes)
-        with self.writing:
-            self.notes = self.notes | {"attributes": checked}
+        self.set_note("attributes", check_attributes(attributes))
 
     def index_text(self, fields: Any) -> None:
-        with self.writing:
-            settings = replace(self.settings, text=check_text_fields(fields))
-            if settings != self.settings:
-                snapshot = self.snapshot and with_text_fields(self.snapshot, settings)
-                self.snapshot, self.settings = snapshot, settings
+        self.write(lambda state: calls.index_text(state, fields))
 
     def calibrate(self, queries: Any) -> None:
         self.need_originals("calibrate")
-        with self.writing:
-            if self.snapshot is None:
-                raise ValueError("add vectors before calibrating")
-            matrix, _ = checks.as_matrix(queries, "queries", self.snapshot.parts.dim)
-            matrix = checks.as_queries(matrix, self.snapshot.parts.model.sparse)
-            count = checks.check_count("the number of queries", matrix.shape[0])
-            picks = np.random.default_rng([4, self.settings.seed]).permutation(count)[:SAMPLE_SIZE]
-            self.snapshot = updates.with_queries(self.snapshot, matrix[picks], thread_count(None))
+        self.write(lambda state: calls.calibrate(state, queries))
 
 
-def _is_unreduced(snapshot: Snapshot | None) -> bool:
-    return bool(snapshot and snapshot.parts.model.projection.n_components >= snapshot.parts.dim)
+def _rolled_back(before: State, draft: _Draft, earlier_snapshots: int) -> State:
+    if before.snapshot is None or before.snapshot is draft.state.snapshot:
+        return before
+    snapshot = updates.rolled_back(before.snapshot, draft.snapshots > earlier_snapshots)
+    return before._replace(snapshot=snapshot)
 
 
-def _warn_of_no_reduction(snapshot: Snapshot) -> None:
-    settings, dim = snapshot.parts.settings, snapshot.parts.dim
-    size = settings.wanted_components(snapshot.count) or 0
-    if size < dim:  # the index allowed for growth
-        size = settings.wanted_components(2 * snapshot.count) or 0
-    option = f"eps={settings.eps}" if settings.eps else "n_components"
-    warnings.warn(
-        f"{option} asks for {size} dimensions, but the vectors have only {dim}, "
-        "so they are rotated without loss",
-        stacklevel=4,
+def _up_to_date(state: State) -> State:
+    if not (state.snapshot and state.snapshot.parts.is_outdated):
+        return state
+    logging.getLogger("jlann").warning(
+        "jlann: fitting an index from an older release; save it to keep the fit"
     )
+    return state._replace(snapshot=updates.up_to_date(state.snapshot, thread_count(None)))
 
 
+_NO_FILE = nullcontext()
 _indexes: weakref.WeakSet[LiveIndex] = weakref.WeakSet()
 
 
 def _unlock_after_fork() -> None:
     # The thread that held a lock does not exist in the child, whose index is as before that write.
     for index in _indexes:
-        index.writing = threading.Lock()
+        index._make_locks()
+        if draft := index._draft:
+            index._committed, index._draft = _rolled_back(index._committed, draft, 0), None
 
 
 if hasattr(os, "register_at_fork"):

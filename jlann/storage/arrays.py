@@ -10,19 +10,18 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jlann import checks
-from jlann.engine.live import LiveIndex
+from jlann.checks import Matrix
 from jlann.engine.recall.calibration import SAMPLE_SIZE
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names
-from jlann.engine.state.memory import allocate
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space, suits_summaries
 from jlann.engine.state.settings import BITS, CODED_BITS, MAX_CELLS, Settings, check_settings
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep
+from jlann.engine.state.state import State
 from jlann.engine.state.stores import CodedStore, DenseStore, SparseStore, Store, empty_store
 from jlann.engine.write.flat_axes import MOST_AXES
 from jlann.engine.write.rounding import MOST_ANCHORS
-from jlann.errors import FormatError
 from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.encode.lists import Lists
 from jlann.kernels.machine.fast_scan import LINE
@@ -31,7 +30,7 @@ from jlann.kernels.vectors.coded import record_words
 from jlann.kernels.vectors.rotation import ROUNDS
 from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS, Projection
-from jlann.storage.container import Contents, Selection, damaged, read_arrays, write_arrays
+from jlann.storage.container import Contents, Selection, blaming, write_arrays
 from jlann.storage.metadata import metadata_arrays, read_metadata
 from jlann.storage.words import read_words, word_arrays
 
@@ -56,14 +55,19 @@ def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
         arrays |= _within(
             "centres", {"levels": centroids.levels, "steps": centroids.steps, "blocks": codes}
         )
-    if parts.calibration:
-        arrays["misses"] = parts.calibration.misses
     if len(stretches := model.space.stretches):
         axes, means = model.space.flat_axes, model.space.flat_means
         arrays |= _within("flat", {"axes": axes, "means": means, "stretches": stretches})
+    return arrays | calibration_arrays(parts)
+
+
+def calibration_arrays(parts: Parts) -> dict[str, np.ndarray]:
+    arrays = {"misses": parts.calibration.misses} if parts.calibration else {}
     if parts.queries is not None:
         count = parts.queries.shape[0]
-        sample = empty_store(parts.dim, model.sparse).appended(0, parts.queries, np.float32, 1)
+        sample = empty_store(parts.dim, parts.model.sparse).appended(
+            0, parts.queries, np.float32, 1
+        )
         arrays |= _within("queries", sample.arrays(count))
     return arrays
 
@@ -100,14 +104,14 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     return arrays
 
 
-def write_index(file: BinaryIO, index: LiveIndex) -> None:
+def write_index(file: BinaryIO, index: State) -> None:
     snapshot, about = index.snapshot, {"settings": asdict(index.settings), "notes": index.notes}
     if snapshot is None:
         write_arrays(file, about | {"state": None}, {})
         return
     parts, model = snapshot.parts, snapshot.parts.model
-    if parts.verify:
-        parts.verify()  # or damage would get fresh checksums
+    if index.verify:
+        index.verify()  # or damage would get fresh checksums
     state = {
         "count": snapshot.count,
         "dim": parts.dim,
@@ -271,6 +275,20 @@ def _read_store(read: _Reader, group: str, model: Model, count: int, dtype: str)
     return SparseStore(dim, values, columns, starts)
 
 
+def read_calibration(contents: Contents, model: Model) -> tuple[Calibration | None, Matrix | None]:
+    read, calibration, queries = _Reader(contents), None, None
+    if sample_size := read.count("queries", 0, SAMPLE_SIZE):
+        queries = _read_store(read, "queries", model, sample_size, "float32").take(
+            np.arange(sample_size)
+        )
+    if "misses" in read.arrays:
+        misses = read.array("misses", "float64", len(DEPTHS), len(EFFORTS))
+        if not ((misses >= 0) & (misses <= 1)).all():
+            raise ValueError("its array 'misses' has a value out of range")
+        calibration = Calibration(misses, queries is not None)
+    return calibration, queries
+
+
 def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     read = _Reader(contents)
     model, count = _read_model(read, settings), read.count("count", 0, checks.MAX_COUNT)
@@ -282,23 +300,14 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
     row_codes = np.zeros((count, 0), np.float32)
     if model.row_code_words:
         row_codes = read.array(_row_codes_name(model), "float32", count, model.row_code_words)
-    names = calibration = queries = None
+    names = None
     if "names.text" in read.arrays:
         names = Names(
             read.array("names.text", "uint8", None), read.array("names.ends", "int64", count)
         )
     ids = Ids(read.array("keys", "int64", count), np.zeros(count, np.int32), names)
-    if sample_size := read.count("queries", 0, SAMPLE_SIZE):
-        queries = _read_store(read, "queries", model, sample_size, "float32").take(
-            np.arange(sample_size)
-        )
-    if "misses" in read.arrays:
-        misses = read.array("misses", "float64", len(DEPTHS), len(EFFORTS))
-        if not ((misses >= 0) & (misses <= 1)).all():
-            raise ValueError("its array 'misses' has a value out of range")
-        calibration = Calibration(misses, queries is not None)
     inverted = _read_lists(read, model, count)
-    extras = calibration, queries, contents.verify, read.state["outdated"] is True
+    extras = *read_calibration(contents, model), read.state["outdated"] is True
     parts = Parts(settings, model, inverted, store, row_codes, ids, *extras)
     upkeep = Upkeep(*(_check_size(key, read.state["wear"][key]) for key in _UPKEEP_KEYS))
     table = read_metadata(read.array, count) if "metadata.fields" in read.arrays else Table()
@@ -314,18 +323,13 @@ def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     state["outdated"] = "efforts" in arrays
 
 
-def read_index(file: BinaryIO, name: str, mapped: bool) -> LiveIndex:
-    contents = read_arrays(file, name, None if mapped else allocate)
-    try:
+def read_index(contents: Contents, name: str) -> State:
+    """The index as it was saved, without the writes that followed."""
+    with blaming(name):
         settings = check_settings(**contents.description["settings"])
         is_new = contents.description["state"] is None
         if contents.description["version"] == 1 and not is_new:
             _migrate_version_1(contents.description["state"], contents.arrays)
         snapshot = None if is_new else _read_snapshot(contents, settings)
-        return LiveIndex(settings, snapshot, dict(contents.description.get("notes", {})))
-    except FormatError:
-        raise
-    except KeyError as error:
-        raise damaged(name, f"it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        raise damaged(name, str(error)) from None
+        notes = dict(contents.description.get("notes", {}))
+        return State(settings, snapshot, notes, contents.verify)

@@ -1,6 +1,7 @@
 """Writes a file whole or not at all."""
 
 import errno
+import glob
 import os
 import secrets
 import shutil
@@ -12,6 +13,7 @@ from typing import BinaryIO
 
 from jlann.storage.sharing import once_free
 
+_NAMED = 40  # letters of a file's name, in that of its unfinished successor
 UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENOTTY)
 
 
@@ -30,13 +32,22 @@ def sync(handle: int) -> None:
     os.fsync(handle)
 
 
+def remove_unfinished(path: str | os.PathLike[str]) -> None:
+    """Delete what killed writers of a file have left beside it. The caller holds its lock."""
+    target = Path(os.path.realpath(path))
+    if len(target.name) < _NAMED:  # or they might be another file's
+        with suppress(OSError):
+            for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.part"):
+                partial.unlink()
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a new file that takes the place of `path` once the block ends without an error."""
     target = Path(os.path.realpath(path))  # a symbolic link goes on pointing at the file
     if target.exists() and not target.is_file():
         raise OSError(f"cannot write to {os.fspath(path)}: it is not a regular file")
-    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+    partial = target.with_name(f".{target.name[:_NAMED]}.{secrets.token_hex(4)}.part")
     try:
         with open(partial, "x+b") as file:
             with suppress(OSError):

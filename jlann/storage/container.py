@@ -5,19 +5,23 @@ docs/format.md describes it. This module knows the container, and nothing of wha
 
 import json
 import math
-import mmap
 import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jlann.errors import FormatError
+from jlann.engine.state.mapping import map_file
+from jlann.engine.state.memory import allocate
+from jlann.errors import FormatError, damaged
+from jlann.storage.log import NO_COMMITS, Base
 
 VERSION = 3
 _MAGIC = b'{"__metadata__":{"format":"jlann",'
 _CHECKSUMS = "checksums"
+_COMMITS = "commits"  # the one array that changes in place; see log.py
 _DTYPES = {"U8": "u1", "I8": "i1", "I32": "<i4", "U32": "<u4", "I64": "<i8"}
 _DTYPES |= {"F16": "<f2", "F32": "<f4", "F64": "<f8"}
 _DTYPE_NAMES = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
@@ -61,6 +65,7 @@ def write_arrays(
         shape, dtype = _shape_and_dtype(item)
         return math.prod(shape) * dtype.itemsize
 
+    arrays = {_COMMITS: np.frombuffer(NO_COMMITS, np.uint8), **arrays}
     checksums = np.zeros(len(arrays) + 1, "<u4")
     # The container allows no gaps, so arrays go in the order that keeps each one aligned.
     items = sorted(arrays.items(), key=lambda item: -math.gcd(size_of(item[1]), _LINE))
@@ -88,6 +93,7 @@ class Contents(NamedTuple):
     description: dict[str, Any]
     arrays: dict[str, np.ndarray]
     verify: Callable[[], None] | None  # for a mapped file, checks the rest of the checksums
+    base: Base
 
 
 class _Slot(NamedTuple):
@@ -98,8 +104,24 @@ class _Slot(NamedTuple):
     size: int
 
 
-def damaged(name: str, cause: str) -> FormatError:
-    return FormatError(f"{name} is damaged: {cause}")
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Blame a file for whatever goes wrong while its values are taken in."""
+    try:
+        yield
+    except FormatError:
+        raise
+    except KeyError as error:
+        raise damaged(name, f"it lacks {error}") from None
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        raise damaged(name, str(error)) from None
 
 
 def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str, Any], list[_Slot]]:
@@ -135,40 +157,44 @@ def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str,
             at += slots[-1].size
         if slots[-1].name != _CHECKSUMS or slots[-1].size != 4 * len(slots):
             raise ValueError(_CHECKSUMS)
+        if version >= 3 and (slots[0].name, slots[0].size) != (_COMMITS, len(NO_COMMITS)):
+            raise ValueError(_COMMITS)
         description = json.loads(metadata["index"]) | {"version": version}
     except FormatError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):
         raise damaged(name, "its header cannot be read") from None
-    if len(start) + at != size:
+    if len(start) + at > size or (len(start) + at < size and version < 3):  # which had no log
         problem = "is cut off" if size < len(start) + at else "is damaged"
         raise FormatError(f"{name} {problem}: it has {size:,} bytes, not {len(start) + at:,}")
     return start, description, slots
 
 
-def read_arrays(
-    file: BinaryIO, name: str, allocate: Callable[[tuple[int, ...], np.dtype], np.ndarray] | None
-) -> Contents:
-    """Read every array into what `allocate` returns, or with no `allocate` map them."""
+def read_arrays(file: BinaryIO, name: str, mapped: bool, is_bound: bool = False) -> Contents:
+    """Read every array, or map them. The log is left unread."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     header, description, (*slots, last) = _read_header(file, name, size)
     file.seek(last.start)
-    expected = np.frombuffer(file.read(last.size), "<u4").tolist()
-    if zlib.crc32(header) != expected[0]:
+    checksums = file.read(last.size)
+    expected = np.frombuffer(checksums, "<u4").tolist()
+    if zlib.crc32(header) != expected.pop(0):
         raise damaged(name, "its header fails its checksum")
-    arrays = {}
-    mapping = None if allocate else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    commits_at = slots.pop(0).start if description["version"] >= 3 else None
+    if commits_at and zlib.crc32(NO_COMMITS) != expected.pop(0):
+        raise damaged(name, f"its array {_COMMITS!r} fails its checksum")
+    base, arrays = Base(last.start + last.size, checksums, commits_at), {}
+    mapping = map_file(file.fileno(), base.size, is_bound or size > base.size) if mapped else None
     for slot in slots:
-        if allocate:
+        if mapping is None:
             array = allocate(slot.shape, slot.dtype)
             file.seek(slot.start)
             for piece in _pieces(array):
                 file.readinto(piece.data)  # type: ignore[attr-defined]
         else:
-            array = np.frombuffer(mapping, slot.dtype, math.prod(slot.shape), slot.start)  # type: ignore[arg-type]
+            array = np.frombuffer(mapping, slot.dtype, math.prod(slot.shape), slot.start)
         arrays[slot.name] = array.reshape(slot.shape)
-    unchecked = dict(zip(arrays, expected[1:]))
+    unchecked = dict(zip(arrays, expected))
 
     def verify(keys: Iterable[str] | None = None) -> None:
         for key in list(unchecked if keys is None else keys):
@@ -179,5 +205,5 @@ def read_arrays(
                 raise damaged(name, f"its array {key!r} fails its checksum")
             unchecked.pop(key, None)
 
-    verify(slot.name for slot in slots if allocate or slot.size <= _ALWAYS_CHECKED)
-    return Contents(description, arrays, None if allocate else verify)
+    verify(slot.name for slot in slots if not mapped or slot.size <= _ALWAYS_CHECKED)
+    return Contents(description, arrays, verify if mapped else None, base)

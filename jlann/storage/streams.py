@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 from jlann.storage.atomic import replacing
+from jlann.storage.lock import locked
 
 _IN_MEMORY = 2**28  # bytes of a stream that cannot seek; more go to a scratch file
 
@@ -22,7 +23,7 @@ def _is_stream(target: Any, method: str) -> bool:
 @contextmanager
 def writing(target: Any) -> Iterator[BinaryIO]:
     if not _is_stream(target, "write"):
-        with replacing(target) as file:
+        with locked(target), replacing(target) as file:
             yield file
     elif isinstance(target, io.RawIOBase):  # whose `write` may take only a part
         buffered: Any = io.BufferedWriter(target)

@@ -197,15 +197,14 @@ def test_a_newer_version_is_refused_by_number(tmp_path):
 
 
 @each_way
-def test_a_cut_or_lengthened_file_is_refused(saved, tmp_path, mmap):
+def test_a_cut_file_is_refused(saved, tmp_path, mmap):
     content, path = saved[2].read_bytes(), tmp_path / "cut"
     for size in np.unique(np.geomspace(1, len(content) - 1, 40).astype(int)):
         path.write_bytes(content[:size])
         with pytest.raises(FormatError, match="cut off"):
             jlann.load(path, mmap=mmap)
-    path.write_bytes(content + b"\0")
-    with pytest.raises(FormatError, match="damaged"):
-        jlann.load(path, mmap=mmap)
+    path.write_bytes(content + b"\0")  # as a write that was cut off leaves it
+    assert len(jlann.load(path, mmap=mmap)) == len(saved[0])
 
 
 def test_any_altered_bit_is_refused(saved, tmp_path):

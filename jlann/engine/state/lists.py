@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jlann.engine.state.mapping import extended
 from jlann.kernels.codes.rabitq import ERROR, NORM_TERM, ROW, Blocks
 from jlann.kernels.encode import lists as kernels
 from jlann.kernels.encode.entries import Entries
@@ -123,6 +124,18 @@ def repacked(
     packed.radii[:], packed.norm_terms[:] = lists.radii, lists.norm_terms
     kernels.copy_lists(lists, renumbered, packed)
     return packed
+
+
+def writable(lists: Lists, rows: int) -> Lists:
+    """Lists like those of a mapped file, which can be appended to."""
+    # Saved lists have no room, so in time each moves to the pool's end, a quarter larger.
+    blocks, size = lists.blocks, int(lists.used[0]) * 3 // 2 + len(lists.room)
+    pool = extended(blocks.codes, len(blocks.codes) + size * blocks.stride * LINE)
+    if pool is None:
+        return repacked(lists, np.arange(rows, dtype=np.int32))
+    fields = {name: getattr(lists, name) for name in Lists.layout()}
+    fields |= {name: each.copy() for name, each in fields.items() if isinstance(each, np.ndarray)}
+    return Lists(**fields | {"blocks": as_blocks(pool, blocks.bits, blocks.lines, blocks.stride)})
 
 
 def appended(lists: Lists, entries: Entries, first_row: int, count: int) -> Lists:

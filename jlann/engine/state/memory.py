@@ -11,6 +11,7 @@ import numpy as np
 
 from jlann import cgroups
 from jlann.checks import CHUNK_BYTES
+from jlann.engine.state.mapping import extended, mapping_of
 from jlann.kernels.machine.selection import aligned
 
 _MOST_IN_MEMORY = 2**31
@@ -30,12 +31,6 @@ def _memory_limit() -> float:
         limits.append(resource.getrlimit(resource.RLIMIT_DATA)[0])
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     return min(limit for limit in limits if limit > 0) / 8
-
-
-def mapping_of(array: Any) -> mmap.mmap | None:
-    while isinstance(array, np.ndarray | memoryview):
-        array = array.base if isinstance(array, np.ndarray) else array.obj
-    return array if isinstance(array, mmap.mmap) else None
 
 
 def allocate(shape: tuple[int, ...], dtype: Any, from_file: bool = False) -> np.ndarray:
@@ -65,16 +60,28 @@ def _is_ours(array: np.ndarray) -> bool:
         return array.flags.writeable
     mapping = mapping_of(array)
     return array.flags.writeable and (
-        mapping is None or getattr(mapping, "owner", 0) == os.getpid()
+        not isinstance(mapping, mmap.mmap) or getattr(mapping, "owner", 0) == os.getpid()
     )
 
 
 def with_room(
-    array: np.ndarray, used: int, needed: int, dtype: Any = None, from_file: bool = False
+    array: np.ndarray,
+    used: int,
+    needed: int,
+    dtype: Any = None,
+    from_file: bool = False,
+    only_appends: bool = False,
 ) -> np.ndarray:
-    """`array` if it can take `needed` rows, and else a larger copy of its first `used`."""
+    """`array` if it can take `needed` rows, and else a larger one that has its first `used`.
+
+    `only_appends` promises that those `used` will never be written.
+    """
     if needed <= len(array) and dtype is None and _is_ours(array):
         return array
+    if dtype is None and (needed - used) * array[:1].nbytes <= _MOST_FROM_A_FILE:
+        length = needed + needed // (16 if only_appends else 4) + 16
+        if (longer := extended(array[:used], length, only_appends)) is not None:
+            return longer
     shape = (needed + max(needed // 4, used // 2) + 16, *array.shape[1:])
     grown = allocate(shape, dtype or array.dtype, from_file or mapping_of(array) is not None)
     step = _chunk_rows(array)

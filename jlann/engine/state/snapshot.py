@@ -5,7 +5,7 @@ counts, or marks removals with numbers past those that any snapshot counts, and 
 snapshot current. So a write that fails changes nothing that can be seen.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,8 +43,8 @@ class Parts:
     ids: Ids
     calibration: Calibration | None = None
     queries: Matrix | None = None  # the caller's calibration sample
-    verify: Callable[[], None] | None = None  # checks a mapped file's checksums
     is_outdated: bool = False  # it came from a version 1 file, and has yet to be measured
+    era: object = field(default_factory=object)  # a new one after each refit, sort or compaction
     # Room for kernels to work in, kept between calls. Whoever takes from a list puts back.
     workspaces: dict[Any, list[Any]] = field(default_factory=dict, init=False)
     plans: dict[Any, Plan] = field(default_factory=dict, init=False)  # see planner.py

@@ -11,7 +11,8 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.engine.state.memory import gathered, mapping_of, with_room
+from jlann.engine.state.mapping import mapping_of
+from jlann.engine.state.memory import gathered, with_room
 from jlann.errors import FormatError
 from jlann.kernels.encode.entries import decode_rows
 from jlann.kernels.search.products import Postings
@@ -78,11 +79,11 @@ class DenseStore:
             with suppress(_NotBytesError):
                 if count > 8:  # a first look, before room is made for all
                     _copy_rows(matrix[:8], np.empty((8, matrix.shape[1]), np.uint8), 1)
-                narrow = with_room(values, used, used + count, None, from_file)
+                narrow = with_room(values, used, used + count, None, from_file, only_appends=True)
                 _copy_rows(matrix, narrow[used:], threads)
                 return self if narrow is values else DenseStore(narrow)
         wider = None if values.dtype == dtype else dtype
-        values = with_room(values, used, used + count, wider, from_file)
+        values = with_room(values, used, used + count, wider, from_file, only_appends=True)
         _copy_rows(matrix, values[used:], threads)
         return self if values is self.values else DenseStore(values)
 
@@ -159,7 +160,8 @@ class SparseStore:
             rows, row = checks.as_floats(chunk, "vectors", first, dtype), used + first
             start = int(starts[row])
             stop = start + rows.nnz
-            values, columns = with_room(values, start, stop), with_room(columns, start, stop)
+            values = with_room(values, start, stop, only_appends=True)
+            columns = with_room(columns, start, stop, only_appends=True)
             values[start:stop], columns[start:stop] = rows.data, rows.indices
             starts[row + 1 : row + 1 + rows.shape[0]] = start + rows.indptr[1:].astype(np.int64)
         if values is self.values and columns is self.columns and starts is self.starts:
@@ -205,6 +207,14 @@ class SparseStore:
 
 
 Store: TypeAlias = DenseStore | SparseStore
+
+
+def without_room(store: Store, used: int) -> Store:
+    """The same rows, in a store that has to move before it can take more."""
+    arrays = store.arrays(used)
+    if isinstance(store, SparseStore):
+        return SparseStore(store.rows.dim, **arrays)
+    return (store.holding if isinstance(store, CodedStore) else DenseStore)(arrays["values"])
 
 
 def empty_store(dim: int, sparse: bool) -> Store:

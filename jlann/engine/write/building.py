@@ -8,7 +8,8 @@ from jlann.engine.recall import calibration
 from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids
-from jlann.engine.state.memory import mapping_of, with_room
+from jlann.engine.state.mapping import mapping_of
+from jlann.engine.state.memory import with_room
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.settings import SMALL, Settings
 from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep

@@ -9,7 +9,8 @@ import numpy as np
 
 from jlann import checks, progress
 from jlann.checks import Matrix
-from jlann.engine.state.memory import mapping_of, with_room
+from jlann.engine.state.mapping import mapping_of
+from jlann.engine.state.memory import with_room
 from jlann.engine.state.settings import CODED_BITS, Settings
 from jlann.engine.state.stores import CodedStore, Store
 from jlann.engine.write.encoding import encode, new_entries
@@ -87,7 +88,12 @@ def _with_anchors(
 
 
 def appended(
-    settings: Settings, store: Store | None, used: int, matrix: Matrix, threads: int
+    settings: Settings,
+    store: Store | None,
+    used: int,
+    matrix: Matrix,
+    threads: int,
+    may_anchor: bool = True,
 ) -> Store:
     if checks.is_sparse(matrix):
         raise ValueError(
@@ -96,10 +102,11 @@ def appended(
         )
     count, dim = matrix.shape
     store = store if isinstance(store, CodedStore) else new_store(settings, dim)
-    store = _with_anchors(store, used, matrix, settings.seed, threads)
+    if may_anchor:
+        store = _with_anchors(store, used, matrix, settings.seed, threads)
     from_file = count > 1 and mapping_of(matrix) is not None
     values, size = (
-        with_room(store.values, used, used + count, None, from_file),
+        with_room(store.values, used, used + count, None, from_file, only_appends=True),
         _SAMPLE_VALUES // dim,
     )
     for start in range(0, count, size):

@@ -14,10 +14,11 @@ from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
 from jlann.engine.state.metadata import Table, Values
 from jlann.engine.state.settings import CODED_BITS, SMALL, Settings
-from jlann.engine.state.snapshot import Parts, Snapshot
-from jlann.engine.state.stores import CodedStore, Store, empty_store
+from jlann.engine.state.snapshot import Calibration, Parts, Snapshot
+from jlann.engine.state.stores import CodedStore, SparseStore, Store, empty_store, without_room
 from jlann.engine.state.words import with_words
 from jlann.engine.write import building, rounding, upkeep
+from jlann.engine.write.changes import Addition
 from jlann.engine.write.encoding import encode, entries_for, new_encoder
 from jlann.engine.write.fitting import LONG, has_flat_axes
 from jlann.engine.write.sorting import sorted_afresh, wants_summaries
@@ -28,25 +29,40 @@ _NO_ROWS = np.zeros(0, np.int32)
 
 
 def _writable(snapshot: Snapshot) -> Snapshot:
-    """The same index, free of a mapped file and of anything that a failed write left behind."""
+    """The same index, free to be written, and free of anything that a failed write left behind."""
     parts, rows = snapshot.parts, snapshot.rows
-    if parts.verify:
-        parts.verify()
-    elif not snapshot.spoiled:
-        return snapshot
+    if not snapshot.spoiled:
+        if parts.lists.blocks.codes.flags.writeable:
+            return snapshot
+        snapshot.spoiled = True  # since it shares its removal marks with what is written next
+        return snapshot.but(replace(parts, lists=lists.writable(parts.lists, rows)))
     ids = Ids.of(parts.ids.labels[:rows].copy(), parts.ids.names)
     marks = parts.ids.removals[:rows]
     ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
     inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32))
     table = snapshot.table.keeping(np.arange(rows))
-    return snapshot.but(replace(parts, ids=ids, lists=inverted, verify=None), table)
+    store = parts.store
+    if isinstance(store, SparseStore):  # whose postings may hold rows that were taken back
+        store = SparseStore(parts.dim, store.values, store.columns, store.starts)
+    return snapshot.but(replace(parts, ids=ids, lists=inverted, store=store), table)
+
+
+def rolled_back(snapshot: Snapshot, are_later_rows_read: bool) -> Snapshot:
+    """Go back to a snapshot after writes that followed it. Their rows are kept if they are read."""
+    if are_later_rows_read:
+        parts, rows = snapshot.parts, snapshot.rows
+        store = without_room(parts.store, rows) if parts.settings.store else parts.store
+        snapshot = snapshot.but(replace(parts, store=store, row_codes=parts.row_codes[:rows]))
+    snapshot.spoiled = True
+    return snapshot
 
 
 def _sorted(snapshot: Snapshot, threads: int) -> Snapshot:
     """With fresh lists, which leave out the removed rows."""
     kept, present = np.full(snapshot.rows, -1, np.int32), snapshot.present()
     kept[present] = present
-    return snapshot.but(replace(snapshot.parts, lists=sorted_afresh(snapshot.parts, kept, threads)))
+    inverted = sorted_afresh(snapshot.parts, kept, threads)
+    return snapshot.but(replace(snapshot.parts, lists=inverted, era=object()))
 
 
 def _compacted(snapshot: Snapshot, threads: int) -> Snapshot:
@@ -57,6 +73,7 @@ def _compacted(snapshot: Snapshot, threads: int) -> Snapshot:
         store=parts.store.keeping(present) if parts.settings.store else parts.store,
         row_codes=gathered(codes, present) if parts.model.row_code_words else codes,
         ids=parts.ids.keeping(present),
+        era=object(),
     )
     return Snapshot(
         parts, len(present), 0, snapshot.next_id, snapshot.upkeep, snapshot.table.keeping(present)
@@ -170,14 +187,12 @@ def _first_build(
 def added(
     settings: Settings,
     snapshot: Snapshot | None,
-    matrix: Matrix,
-    ids: np.ndarray,
-    fields: dict[str, Values],
-    are_fresh: bool,
-    may_replace: bool,
+    addition: Addition,
     threads: int,
+    keeps_up: bool = True,
 ) -> Snapshot:
-    """Add checked rows with checked ids, which `are_fresh` if they are known to be new."""
+    """Add rows. Unless it `keeps_up`, nothing is fitted afresh or rearranged, whatever is due."""
+    matrix, ids, fields, are_fresh, may_replace = addition
     count, dtype = len(ids), np.float16 if settings.store == "float16" else np.float32
     base = snapshot = _writable(snapshot) if snapshot else None
     rows, next_id = (snapshot.rows, snapshot.next_id) if snapshot else (0, 0)
@@ -194,7 +209,7 @@ def added(
     first = rows if settings.store else 0  # store=None holds rows only to encode them
     held = snapshot.parts.store if snapshot else None
     if settings.store in CODED_BITS:
-        store = rounding.appended(settings, held, first, matrix, threads)
+        store = rounding.appended(settings, held, first, matrix, threads, keeps_up)
     else:
         store = held or empty_store(matrix.shape[1], checks.is_sparse(matrix))
         store = store.appended(first, matrix, dtype, threads)
@@ -217,22 +232,24 @@ def added(
         base.table.written(fields, np.arange(rows, rows + count), rows) if fields else base.table
     )
     snapshot = Snapshot(parts, rows + count, removed, next_id, base.upkeep, table)
-    if settings.store and upkeep.is_outgrown(snapshot, count):
+    if keeps_up and settings.store and upkeep.is_outgrown(snapshot, count):
         return with_words(_rebuilt(snapshot, threads), base, ids)
-    if upkeep.needs_more_dimensions(parts, snapshot.count):
+    if keeps_up and upkeep.needs_more_dimensions(parts, snapshot.count):
         planned = snapshot.count * (1 if 4 * count >= rows else 2)
         return with_words(_rebuilt(snapshot, threads, planned), base, ids)
 
     entries = _encoded(parts, store.rows, first, count, threads)
     inverted, row_codes = lists.appended(parts.lists, entries, rows, count), parts.row_codes
     if row_codes.shape[1]:
-        row_codes = with_room(row_codes, rows, rows + count)
+        row_codes = with_room(row_codes, rows, rows + count, only_appends=True)
         new = entries.fine.factors if parts.model.has_fine_codes else entries.points
         row_codes[rows : rows + count] = new.reshape(count, -1)
     if inverted is not parts.lists or row_codes is not parts.row_codes:
         snapshot.parts = replace(parts, lists=inverted, row_codes=row_codes)
     snapshot.upkeep = upkeep.after_adding(base, entries, count, displaced)
-    return with_words(_kept_up(snapshot, count + len(displaced), threads), base, ids)
+    if keeps_up:
+        snapshot = _kept_up(snapshot, count + len(displaced), threads)
+    return with_words(snapshot, base, ids)
 
 
 def with_store_recall(
@@ -247,13 +264,16 @@ def with_store_recall(
     return snapshot.but(replace(snapshot.parts, store=measured))
 
 
-def removed(snapshot: Snapshot, rows: np.ndarray, threads: int) -> Snapshot:
-    base, rows = _writable(snapshot), np.unique(rows)
+def removed(snapshot: Snapshot, rows: np.ndarray, threads: int, keeps_up: bool = True) -> Snapshot:
+    """Remove distinct rows."""
+    base = _writable(snapshot)
     base.spoiled = True
     count = _mark_removed(base.parts.ids, rows, base.removed)
     changes = upkeep.after_removing(base, rows)
     after = Snapshot(base.parts, base.rows, count, base.next_id, changes, base.table)
-    return with_words(_kept_up(after, len(rows), threads), base, changed=rows)
+    if keeps_up:
+        after = _kept_up(after, len(rows), threads)
+    return with_words(after, base, changed=rows)
 
 
 def updated(snapshot: Snapshot, rows: np.ndarray, fields: dict[str, Values]) -> Snapshot:
@@ -268,6 +288,17 @@ def updated(snapshot: Snapshot, rows: np.ndarray, fields: dict[str, Values]) -> 
 def with_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Snapshot:
     base = _writable(snapshot)
     return up_to_date(base.but(replace(base.parts, queries=queries)), threads)
+
+
+def with_calibration(
+    snapshot: Snapshot, calibration: Calibration | None, queries: Matrix | None
+) -> Snapshot:
+    """With what `with_queries` has measured elsewhere."""
+    base = _writable(snapshot)
+    base.spoiled = True
+    return base.but(
+        replace(base.parts, calibration=calibration, queries=queries, is_outdated=False)
+    )
 
 
 def up_to_date(snapshot: Snapshot, threads: int) -> Snapshot:

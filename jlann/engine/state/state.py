@@ -1,0 +1,15 @@
+"""All that a write may change, as one value. To keep an old one is to undo what came after."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jlann.engine.state.settings import Settings
+from jlann.engine.state.snapshot import Snapshot
+
+
+class State(NamedTuple):
+    settings: Settings
+    snapshot: Snapshot | None  # None before the first add
+    notes: dict[str, Any]  # JSON that is saved with the index; replaced whole, never changed
+    verify: Callable[[], None] | None = None  # checks the rest of a mapped file's checksums
+    place: Any = None  # what a bound index knows of its file; see storage/bound.py

@@ -1,0 +1,213 @@
+"""The file of a bound index: appends each write to its log, and says when to rewrite it instead."""
+
+import json
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from jlann import checks
+from jlann.engine.state.state import State
+from jlann.engine.state.stores import CodedStore, SparseStore
+from jlann.engine.write.changes import Addition, Change, Removal, Update
+from jlann.storage import log, records, sharing
+from jlann.storage.arrays import calibration_arrays, read_index, write_index
+from jlann.storage.atomic import remove_unfinished, replacing
+from jlann.storage.container import read_arrays
+from jlann.storage.lock import locked
+from jlann.storage.replay import replayed
+
+ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much takes a few milliseconds
+_LEAST_WORK = 5000  # rows' worth of replaying, that any log may hold; or else a share of the rows:
+_MOST_WORK = 1 / 4
+_EDITS_FOR_A_ROW = 8  # so many removals or changed values take as long to replay as one new row
+_TEXT_COST = 4  # times its size, that a text may take in the file if its words are indexed
+
+
+class _Pending(NamedTuple):
+    """A record that is yet to be committed, and those before it."""
+
+    record: records.Record
+    earlier: "_Pending | None"
+
+
+class Place(NamedTuple):
+    """Where a state stands in its file. The debt of its log says when to rewrite that."""
+
+    mark: log.Mark
+    layout: tuple[Any, ...]  # of the file's arrays
+    count: int  # vectors among those
+    freed: int = 0  # debt: the most bytes of them that a save would no longer write
+    work: int = 0  # debt: what replaying takes, in rows
+    pending: _Pending | None = None
+    pending_bytes: int = 0
+    is_unrecorded: bool = False  # a change was not worth a record
+
+    def owing(self, freed: int, work: int) -> "Place":
+        return self._replace(
+            freed=checks.check_count("freed", freed, 0), work=checks.check_count("work", work, 0)
+        )
+
+    @property
+    def is_due(self) -> bool:
+        size = self.mark.offset + self.pending_bytes
+        return (
+            self.is_unrecorded
+            or self.mark.base.commits_at is None
+            or size >= 2 * (self.mark.base.size - self.freed)
+            or self.work > max(_LEAST_WORK, _MOST_WORK * self.count)
+        )
+
+    def noting(self, record: records.Record) -> "Place":
+        pending = _Pending(record, self.pending)
+        return self._replace(pending=pending, pending_bytes=self.pending_bytes + record.size)
+
+    def content(self) -> bytes:
+        noted, pending = [], self.pending
+        while pending:
+            noted.append(pending.record)
+            pending = pending.earlier
+        return records.packed(noted[::-1])
+
+
+def _layout(state: State) -> tuple[Any, ...]:
+    """What no record can change, since replaying fits and rearranges nothing."""
+    if state.snapshot is None:
+        return (state.settings,)
+    store = state.snapshot.parts.store
+    rounding = (len(store.anchors), store.recall) if isinstance(store, CodedStore) else None
+    return state.settings, state.snapshot.parts.era, store.values.dtype, rounding
+
+
+def _freed(state: State, change: Change) -> int:
+    """At most how many fewer bytes a save writes, once some rows are removed or written over."""
+    snapshot, place = state.snapshot, state.place
+    assert snapshot
+    if not isinstance(change, Addition):
+        rows = change.rows
+    elif change.may_replace and not change.are_fresh:
+        rows = snapshot.find(change.ids)
+        rows = rows[rows >= 0]
+    else:
+        return 0
+    names = list(change.fields if isinstance(change, Update) else snapshot.table.columns)
+    held = snapshot.table.records(rows, [name for name in names if name in snapshot.table.columns])
+    size = len(json.dumps(held, default=str)) * (_TEXT_COST if state.settings.text else 1)
+    if isinstance(change, Update):
+        return size
+    size += len(rows) * place.mark.base.size // max(place.count, 1)
+    if snapshot.parts.ids.names:
+        size += 4 * sum(map(len, snapshot.ids_of(rows)))
+    if isinstance(store := snapshot.parts.store, SparseStore) and state.settings.store:
+        size += 8 * max(int(np.sum(store.starts[rows + 1] - store.starts[rows])), 0)
+    return size
+
+
+def _work(change: Change) -> int:
+    if isinstance(change, Addition):
+        return len(change.ids)
+    edits = len(change.rows) * (1 if isinstance(change, Removal) else len(change.fields))
+    return 1 + edits // _EDITS_FOR_A_ROW
+
+
+def _freed_beside_rows(before: State, after: State) -> int:
+    size = 0 if after.notes is before.notes else len(json.dumps(json.dumps(before.notes)))
+    old, new = before.snapshot, after.snapshot
+    if old and new and old.parts.queries is not new.parts.queries:
+        size += sum(array.nbytes for array in calibration_arrays(old.parts).values())
+    return size
+
+
+def _following(state: State, file: BinaryIO, name: str) -> State:
+    """With the writes that the log holds past the state's place."""
+    mark = state.place.mark
+
+    def contents() -> Iterator[bytes]:
+        nonlocal mark
+        for content, mark in log.frames(file, name, mark):  # noqa: B007, B020
+            yield content
+
+    after = replayed(state, name, contents())
+    return (
+        state if mark is state.place.mark else after._replace(place=after.place._replace(mark=mark))
+    )
+
+
+def read_state(file: BinaryIO, name: str, mapped: bool, is_bound: bool = False) -> State:
+    """All that a file holds, as of its last committed write."""
+    contents = read_arrays(file, name, mapped, is_bound)
+    state = read_index(contents, name)
+    if is_bound and contents.verify and contents.base.size <= ALWAYS_VERIFY_BYTES:
+        contents.verify()
+    count = state.snapshot.count if state.snapshot else 0
+    place = Place(log.Mark.start(contents.base), _layout(state), count)
+    return _following(state._replace(place=place), file, name)
+
+
+class BoundFile:
+    """The `Journal` of engine/live.py. It is opened afresh each time, as it may be replaced."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.name, self.path = os.fsdecode(path), os.path.join(os.getcwd(), os.fsdecode(path))
+
+    def turn(self) -> AbstractContextManager[None]:
+        def on_wait() -> None:
+            logging.getLogger("jlann").info("jlann: waiting for another writer of %s", self.name)
+
+        return locked(self.path, on_wait, is_transaction=True)
+
+    def _read(self, file: BinaryIO) -> State:
+        # Windows cannot replace a file that is mapped, so there it is read.
+        return read_state(file, self.name, not sharing.OPEN_FILES_ARE_BUSY, is_bound=True)
+
+    def read(self) -> State:
+        with sharing.once_free(lambda: open(self.path, "rb")) as file:
+            return self._read(file)
+
+    def caught_up(self, state: State, is_writing: bool) -> State:
+        with sharing.once_free(lambda: open(self.path, "rb")) as file:
+            mark = state.place.mark
+            if log.leads_to(file, mark):
+                if not (state.snapshot and state.snapshot.spoiled):
+                    return _following(state, file, self.name)
+                if not is_writing and not any(log.frames(file, self.name, mark)):
+                    return state
+            # After a failed write too, since clearing up after that would copy the index.
+            return self._read(file)
+
+    def noting(self, state: State, change: Change) -> State:
+        place: Place = state.place
+        place = place._replace(work=place.work + _work(change))
+        if place.is_due or state.snapshot is None or _layout(state) != place.layout:
+            return state._replace(place=place._replace(is_unrecorded=True, pending=None))
+        place = place._replace(freed=place.freed + _freed(state, change))
+        return state._replace(place=place.noting(records.of_change(change, state.snapshot)))
+
+    def committed(self, before: State, after: State) -> State:
+        if after is before:
+            return after
+        place: Place = after.place
+        place = place.owing(place.freed + _freed_beside_rows(before, after), place.work)
+        for record in records.of_the_rest(before, after):
+            place = place.noting(record)
+        place = place.noting(records.record("debt", place.freed, place.work))
+        place = place._replace(pending_bytes=place.pending_bytes + 2 * log.FRAME_BYTES)
+        with open(self.path, "r+b", buffering=0) as file:
+            if not log.is_last(file, place.mark):
+                raise OSError(
+                    f"{self.name} was changed during this write, by a program that took no lock; "
+                    "nothing was written"
+                )
+            if not place.is_due and _layout(after) == place.layout:
+                mark = log.append(file, place.mark, place.content())
+                return after._replace(place=Place(mark, *place[1:5]))
+        return self.rewritten(after)
+
+    def rewritten(self, state: State) -> State:
+        remove_unfinished(self.path)
+        with replacing(self.path) as file:
+            write_index(file, state)
+        return self.read()
