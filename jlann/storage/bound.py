@@ -24,7 +24,8 @@ ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much takes a few milliseconds
 _LEAST_WORK = 5000  # rows' worth of replaying, that any log may hold; or else a share of the rows:
 _MOST_WORK = 1 / 4
 _EDITS_FOR_A_ROW = 8  # so many removals or changed values take as long to replay as one new row
-_TEXT_COST = 4  # times its size, that a text may take in the file if its words are indexed
+_VALUE_BYTES = 32  # at most, for a value of metadata apart from its text
+_TEXT_COST = 5  # times its size, that a text may take in the file if its words are indexed
 
 
 class _Pending(NamedTuple):
@@ -93,9 +94,10 @@ def _freed(state: State, change: Change) -> int:
         rows = rows[rows >= 0]
     else:
         return 0
-    names = list(change.fields if isinstance(change, Update) else snapshot.table.columns)
-    held = snapshot.table.records(rows, [name for name in names if name in snapshot.table.columns])
-    size = len(json.dumps(held, default=str)) * (_TEXT_COST if state.settings.text else 1)
+    table = snapshot.table
+    names = change.fields.keys() if isinstance(change, Update) else table.columns.keys()
+    size = table.text_bytes(rows, names) * (_TEXT_COST if state.settings.text else 1)
+    size += len(rows) * len(names) * _VALUE_BYTES
     if isinstance(change, Update):
         return size
     size += len(rows) * place.mark.base.size // max(place.count, 1)

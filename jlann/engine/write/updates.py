@@ -40,11 +40,10 @@ def _writable(snapshot: Snapshot) -> Snapshot:
     marks = parts.ids.removals[:rows]
     ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
     inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32))
-    table = snapshot.table.keeping(np.arange(rows))
     store = parts.store
     if isinstance(store, SparseStore):  # whose postings may hold rows that were taken back
         store = SparseStore(parts.dim, store.values, store.columns, store.starts)
-    return snapshot.but(replace(parts, ids=ids, lists=inverted, store=store), table)
+    return snapshot.but(replace(parts, ids=ids, lists=inverted, store=store))
 
 
 def rolled_back(snapshot: Snapshot, are_later_rows_read: bool) -> Snapshot:
