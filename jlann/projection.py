@@ -14,6 +14,7 @@ from jlann.kernels.vectors.rows import SPARSE, Rows, new_vector, rows_of
 from jlann.threads import Worker, one_blas_thread, run_slices, thread_count
 
 KINDS = ("gaussian", "rademacher", "achlioptas", "orthogonal", "hadamard", "sparse")
+SUBSPACE_KINDS = ("pca", "prefix")  # which are not random, and which only an index makes
 MAX_MATRIX_ENTRIES = 2**30
 _SMALL_MATRIX = 2**20  # entries, up to which "auto" stores a matrix
 

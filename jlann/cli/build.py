@@ -96,7 +96,7 @@ def _warn_of_no_metadata(index: "Index", replacing: list[Any] | None) -> None:
 )
 @click.option("--eps", type=float, help="A textbook index that keeps distances within 1 ± this.")
 @click.option("--n-components", type=int, metavar="N", help="A textbook index of N dimensions.")
-@projection_option
+@projection_option("pca", "prefix")
 @click.option(
     "--bits",
     type=AutoOrCount(),

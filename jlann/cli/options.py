@@ -24,14 +24,18 @@ def output_option(metavar: str, help: str, folder: bool = False) -> Callable[[Co
     return click.option("-o", "--output", required=True, type=path, metavar=metavar, help=help)
 
 
-projection_option = click.option(
-    "--projection",
-    type=click.Choice(PROJECTIONS, case_sensitive=False),
-    default="auto",
-    show_default=True,
-    metavar="KIND",
-    help=f"The random map: {', '.join(PROJECTIONS)}.",
-)
+def projection_option(*others: str) -> Callable[[Command], Command]:
+    more = f" Or {' or '.join(others)}, with --n-components." if others else ""
+    return click.option(
+        "--projection",
+        type=click.Choice((*PROJECTIONS, *others), case_sensitive=False),
+        default="auto",
+        show_default=True,
+        metavar="KIND",
+        help=f"The random map: {', '.join(PROJECTIONS)}.{more}",
+    )
+
+
 seed_option = click.option(
     "--seed", default=0, show_default=True, help="The same seed gives the same results."
 )

@@ -37,7 +37,7 @@ def _write_projected(file: IO[bytes], path: str, vectors: Any, projection: Any, 
 @output_option("OUT.npy", "The float32 array to write, in the input's row order.")
 @click.option("--eps", type=float, help="Keep all squared distances within 1 ± this.")
 @click.option("--n-components", type=int, metavar="N", help="Or project to N dimensions.")
-@projection_option
+@projection_option()
 @seed_option
 @reader_options
 def project(

@@ -29,7 +29,7 @@ from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.vectors.coded import record_words
 from jlann.kernels.vectors.rotation import ROUNDS
 from jlann.kernels.vectors.rows import padded
-from jlann.projection import KINDS, Projection
+from jlann.projection import KINDS, SUBSPACE_KINDS, Projection
 from jlann.storage.container import Contents, Selection, blaming, write_arrays
 from jlann.storage.metadata import metadata_arrays, read_metadata
 from jlann.storage.words import read_words, word_arrays
@@ -168,7 +168,7 @@ def _check_size(name: str, value: Any) -> Any:
 
 
 def _read_projection(read: _Reader, dim: int, seed: int) -> Projection:
-    kind = checks.check_choice("kind", read.state["kind"], KINDS)
+    kind = checks.check_choice("kind", read.state["kind"], (*KINDS, *SUBSPACE_KINDS))
     size = read.count("n_components", 1, checks.MAX_DENSE_DIM)
     if kind == "sparse":
         arrays = {"key": read.bounded("projection.key", "int64", 1, 2**62)}

@@ -74,7 +74,8 @@ def make_plan(model: Model, calibration: Calibration | None, request: Request) -
         return Plan(ranks_by=ESTIMATES, shrink=1, **cells)
     if request.probes is not None:
         bound = tails.bound_of(model, _FIXED_DEVIATIONS)
+    elif request.delta is not None:
+        bound = tails.bound_at(model, request.delta)
     else:
-        delta = (1 - request.target) / 2
-        bound = tails.bound_at(model, delta if request.delta is None else request.delta)
+        bound = tails.bound_at(model, (1 - request.target) / 2, needs_proof=False)
     return Plan(ranks_by=ORIGINALS, **bound, **cells)

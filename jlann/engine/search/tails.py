@@ -8,6 +8,7 @@ import math
 from jlann.engine.state.model import Model
 from jlann.engine.state.settings import HAAR_KINDS
 from jlann.kernels.vectors.project import HASHES
+from jlann.projection import SUBSPACE_KINDS
 
 
 def sphere_tail(dimensions: int, chance: float) -> float:
@@ -23,6 +24,8 @@ def stretch_tail(kind: str, dim: int, size: int, chance: float) -> float:
     """The factor past which a projection stretches a squared length with probability `chance`."""
     from scipy import special
 
+    if kind in SUBSPACE_KINDS:
+        return 1.0
     if kind == "orthogonal":
         return dim / size * (1 - special.betaincinv((dim - size) / 2, size / 2, chance))
     if kind in ("rademacher", "achlioptas"):
@@ -37,12 +40,13 @@ def stretch_tail(kind: str, dim: int, size: int, chance: float) -> float:
     )
 
 
-def bound_at(model: Model, delta: float) -> dict[str, float]:
+def bound_at(model: Model, delta: float, needs_proof: bool = True) -> dict[str, float]:
     """Plan fields under which a vector's lower bound fails with probability at most `delta`."""
     projection = model.projection
     kind, size = projection.kind, projection.n_components
     # A code's error points in a random direction only if the projection's law ignores rotation.
-    is_sure = model.bits == 32 or (model.delta_proved and kind not in HAAR_KINDS)
+    is_proved = model.delta_proved and (needs_proof or kind not in SUBSPACE_KINDS)
+    is_sure = model.bits == 32 or (is_proved and kind not in HAAR_KINDS)
     share = delta if is_sure or not model.lossy else delta / 2
     stretch = stretch_tail(kind, projection.dim, size, share) if model.lossy else 1.0
     return {
@@ -54,7 +58,8 @@ def bound_at(model: Model, delta: float) -> dict[str, float]:
 
 def stretch_deviation(model: Model) -> float:
     """The standard deviation of the projection's stretch of a squared length."""
-    return math.sqrt(2 / model.projection.n_components) if model.lossy else 0.0
+    may_stretch = model.lossy and model.projection.kind not in SUBSPACE_KINDS
+    return math.sqrt(2 / model.projection.n_components) if may_stretch else 0.0
 
 
 def bound_of(model: Model, deviations: float) -> dict[str, float]:

@@ -12,7 +12,7 @@ from jlann.kernels.codes.fine import FINE_BITS
 from jlann.kernels.vectors.coded import Records, as_records, record_words
 from jlann.kernels.vectors.rows import padded
 from jlann.kernels.vectors.space import Space
-from jlann.projection import Projection
+from jlann.projection import SUBSPACE_KINDS, Projection
 
 
 class FlatAxes(NamedTuple):
@@ -59,7 +59,7 @@ class Model:
 
     @property
     def delta_proved(self) -> bool:
-        return self.projection.kind in (*HAAR_KINDS, "rademacher", "achlioptas")
+        return self.projection.kind in (*HAAR_KINDS, *SUBSPACE_KINDS, "rademacher", "achlioptas")
 
 
 def is_lossy(projection: Projection) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from jlann import checks
 from jlann.engine.state.values import MAX_NAME_LENGTH
 from jlann.kernels.vectors.rows import padded
-from jlann.projection import KINDS
+from jlann.projection import KINDS, SUBSPACE_KINDS
 
 METRICS = ("l2", "cosine", "ip")  # in the kernels' order
 BITS = (1, 2, 4, 8, 32)
@@ -111,6 +111,11 @@ def check_settings(**given: Any) -> Settings:
     eps, size, cells = given["eps"], given["n_components"], given["cells"]
     if eps is not None and size is not None:
         raise ValueError(f"give eps or n_components, not both; got {eps} and {size}")
+    kinds = "auto", *KINDS, *SUBSPACE_KINDS
+    kind = checks.check_choice("projection", given["projection"], kinds)
+    if kind in SUBSPACE_KINDS and size is None:
+        reason = ", and not eps: the lemma that turns eps into dimensions is about random maps only"
+        raise ValueError(f'projection="{kind}" needs n_components{reason * (eps is not None)}')
     if eps is not None:
         eps = checks.check_fraction("eps", eps)
     if size is not None:
@@ -131,7 +136,7 @@ def check_settings(**given: Any) -> Settings:
         metric=checks.check_choice("metric", given["metric"], METRICS),
         eps=eps,
         n_components=size,
-        projection=checks.check_choice("projection", given["projection"], ("auto", *KINDS)),
+        projection=kind,
         bits=checks.check_choice("bits", given["bits"], ("auto", *BITS)),
         cells=cells,
         store=store,

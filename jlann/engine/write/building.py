@@ -18,13 +18,14 @@ from jlann.engine.write import upkeep
 from jlann.engine.write.encoding import encode, entries_for
 from jlann.engine.write.fitting import fit_model, with_biases
 from jlann.engine.write.sorting import summarised
+from jlann.engine.write.subspaces import fit_subspace
 from jlann.kernels.encode.entries import Entries, add_to_sums, encode_rows, measure_rows
 from jlann.kernels.encode.lists import Lists, append_entries
 from jlann.kernels.encode.summaries import summarise_lists
 from jlann.kernels.machine.jit import prepare
 from jlann.kernels.strategies.cells import search_cells
 from jlann.kernels.strategies.full_scan import search_all_cells
-from jlann.projection import Projection
+from jlann.projection import SUBSPACE_KINDS, Projection
 
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
 
@@ -87,7 +88,9 @@ def build(
     dim, sparse = store.rows.dim, isinstance(store, SparseStore)
     kind, size = settings.choose_map(dim, sparse, max(count, planned))
     projection = earlier.model.projection if earlier else None
-    if projection is None or (projection.kind, projection.n_components) != (kind, size):
+    if kind in SUBSPACE_KINDS:
+        projection = fit_subspace(settings, store, count, size)
+    elif projection is None or (projection.kind, projection.n_components) != (kind, size):
         projection = Projection(dim, size, kind=kind, seed=settings.seed)
     model, sample = fit_model(settings, store, count, projection, threads)
     width, cells = model.space.width, model.centroids.count
