@@ -75,9 +75,10 @@ class Selection:
 
     @property
     def bytes(self) -> int:
-        arrays = [vars(self)[name] for name in ("rows", "mask") if name in vars(self)]
-        arrays += [self.own_view.lists.blocks.codes] if self.own_view else []
-        return _BYTES_OF_EACH + self.key_bytes + sum(array.nbytes for array in arrays)
+        """Counting its list of rows, which may be asked for later."""
+        mask = self.size if "mask" in vars(self) else 0
+        own = self.own_view.lists.blocks.codes.nbytes if self.own_view else 0
+        return _BYTES_OF_EACH + self.key_bytes + mask + 4 * self.count + own
 
     def among(self, rows: np.ndarray) -> np.ndarray:
         return rows[self.mask[rows]]

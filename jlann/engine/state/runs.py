@@ -4,8 +4,8 @@ A run never changes, so whatever is worked out from it can be kept with it.
 """
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import chain
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from jlann.errors import FormatError
 
 VALUE_BYTES, _ROW_BYTES = 9, 4
 _MOST_DERIVED = 32  # things kept with one run
+_OF_DAMAGE = (LookupError, ValueError, TypeError, OverflowError, RecursionError)
 _JSON_FAMILIES = {str: "text", int: "number", float: "number", bool: "boolean"}
 _JSON_FAMILIES |= {list: "list", dict: "dict"}
 
@@ -34,13 +35,15 @@ def kind_counts(kinds: np.ndarray) -> dict[int, int]:
     return {kind: int(counts[kind]) for kind in np.flatnonzero(counts).tolist()}
 
 
-@contextmanager
-def reading(name: str) -> Iterator[None]:
-    """A mapped file's values are not checked when it is opened, so reading them may fail."""
-    try:
-        yield
-    except (LookupError, ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise FormatError(f"the index file is damaged: {name!r} cannot be read") from error
+class reading(AbstractContextManager[None]):  # a class, since a generator takes four times as long
+    """A mapped file's values are not checked when it is opened, so reading a field may fail."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __exit__(self, kind: Any, error: Any, _: Any) -> None:
+        if error and isinstance(error, _OF_DAMAGE):
+            raise FormatError(f"the index file is damaged: {self.name!r} cannot be read") from error
 
 
 class Run:
