@@ -237,7 +237,8 @@ class LiveIndex:
                 f'{what} needs a true distance, which "ip" is not; use "cosine" or "l2"'
             )
         snapshot, radius = self.snapshot, self.settings.check_radius(radius)
-        check_condition({} if where is None else where)
+        if snapshot is None:
+            check_condition({} if where is None else where)
         rows = rows_where(snapshot, where) if snapshot else np.zeros(0, np.int32)
         return Join(snapshot, rows, radius, check_delta(delta), thread_count(threads))
 

@@ -62,12 +62,35 @@ def shop(tmp_path, monkeypatch):
         ("tags=red", "AC"),
         ("tags=5", "C"),
         ("tags=[]", "B"),
+        ("'tags|=5,blue'", "C"),
+        ("'price|=12, 80'", "AC"),
+        ("""'title|=Cap,"Clogs, oak"'""", "BC"),
+        ("title^=C", "BC"),
+        ("'title *= oo'", "A"),
+        ("""'zip<"1"'""", "AC"),
         ("""'title="Clogs, oak"'""", "B"),
         ("""'{"kind": {"$exists": false}}'""", "D"),
     ],
 )
 def test_where_takes_a_value_as_its_field_holds_it(where, ids):
     assert ids_of(f"search i.jlann q.csv --where {where}") == ids
+
+
+def test_where_follows_a_path_and_keeps_an_odd_name_whole():
+    save([{"by": {"age": 9}, "a*": "xy"}, {"by": {"age": 40}, "a*": "x"}], ["A", "B"])
+    assert ids_of("search own.jlann q.csv --where 'by.age>10'") == "B"
+    assert ids_of("search own.jlann q.csv --where a*=x") == "B"
+    assert "nothing was removed" in run("remove own.jlann --where by.aeg!=9", 1).stderr
+
+
+@pytest.mark.parametrize("bound", ["50", "$50", "1,000.5"])
+def test_a_number_is_not_compared_with_text_unasked(bound):
+    save({"price": ["9.5", "100.0"], "mixed": [9.5, "#DIV/0!"]}, ["A", "B"])
+    assert "holds text" in run(f"search own.jlann q.csv --where 'price<{bound}'").stderr
+    assert "holds text" in run(f"remove own.jlann --where 'price<{bound}'", 1).stderr
+    said = run(f"remove own.jlann --where 'mixed<{bound}'", int(bound != "50")).stderr
+    assert ("numbers and text" if bound == "50" else "needs a number") in said
+    assert jlann.load("own.jlann").ids().tolist() == ["A", "B"][bound == "50" :]
 
 
 def test_where_on_dates_and_on_mixed_fields():

@@ -36,6 +36,7 @@ class Junction(NamedTuple):
 
 
 Condition = Test | Junction
+Drained = dict[int, tuple[Any, list[Any]]]  # each collection and its items: an iterator reads once
 
 
 def _dollar_keys(operand: Packed) -> list[str]:
@@ -75,11 +76,15 @@ def _operand(field: str, name: str, value: Any) -> Packed:
     return packed
 
 
-def _test(field: str, name: Any, value: Any, depth: int) -> Condition:
+def _listed(collection: Any) -> list[Any]:
+    return collection.to_pylist() if hasattr(collection, "to_pylist") else list(collection)
+
+
+def _test(field: str, name: Any, value: Any, depth: int, drained: Drained) -> Condition:
     if name not in _OPERATORS:
         raise ValueError(f"unknown operator {name!r:.60} on {field!r}; use {', '.join(_OPERATORS)}")
     if name == "$not":
-        return Junction("$not", (_of_field(field, value, depth + 1),))
+        return Junction("$not", (_of_field(field, value, depth + 1, drained),))
     if name == "$exists":
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"$exists on {field!r} must be True or False; got {value!r:.60}")
@@ -88,7 +93,9 @@ def _test(field: str, name: Any, value: Any, depth: int) -> Condition:
     if name in _OF_SEVERAL:
         if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
             raise TypeError(f"{name} on {field!r} needs a list of values; got {value!r:.60}")
-        items = value.to_pylist() if hasattr(value, "to_pylist") else list(value)
+        if id(value) not in drained:
+            drained[id(value)] = value, _listed(value)
+        items = drained[id(value)][1]
     operands = tuple([_operand(field, name, item) for item in items])
     test = Test(field, "$range" if name in _ORDERS else _SAME_AS.get(name, name), operands, (name,))
     return Junction("$not", (test,)) if name in ("$ne", "$nin") else test
@@ -117,15 +124,16 @@ def _all_of(parts: list[Condition]) -> Condition:
     return parts[0] if len(parts) == 1 else Junction("$and", tuple(parts))
 
 
-def _of_field(field: str, value: Any, depth: int) -> Condition:
+def _of_field(field: str, value: Any, depth: int, drained: Drained) -> Condition:
     _check_depth(depth)
     if isinstance(value, dict | Mapping) and any(str(key).startswith("$") for key in value):
-        return _all_of([_test(field, *item, depth) for item in value.items()])
+        return _all_of([_test(field, *item, depth, drained) for item in value.items()])
     return Test(field, "$in", (_operand(field, "equality", value),), ("$eq",))
 
 
 def check_condition(where: Any) -> Condition:
     budget = MAX_TESTS
+    drained: Drained = {}
 
     def check(where: Any, depth: int) -> Condition:
         nonlocal budget
@@ -140,7 +148,7 @@ def check_condition(where: Any) -> Condition:
             if not isinstance(key, str):
                 raise TypeError(f"a field's name must be a string; where has {key!r:.60}")
             if not key.startswith("$"):
-                parts.append(_of_field(key, value, depth))
+                parts.append(_of_field(key, value, depth, drained))
             elif key == "$not":
                 parts.append(Junction(key, (check(value, depth + 1),)))
             elif key not in ("$and", "$or"):
@@ -179,7 +187,9 @@ class Fields(NamedTuple):
     def at(self, name: str) -> list[str]:
         """Of a field or a path."""
         held = self.families.get(name, [])
-        if not any("dict" in self.families.get(head, ()) for head, _ in values.splits(name)):
+        if "." not in name or not any(
+            "dict" in self.families.get(head, ()) for head, _ in values.splits(name)
+        ):
             return held
         with reading(name):
             kinds = {kind for run in self._deeper(name) for kind in run.counts} - {MISSING}

@@ -50,18 +50,24 @@ def check_removable(ids: Any) -> Any:
     return ids
 
 
-def _removed_rows(snapshot: Snapshot) -> np.ndarray:
+def warn(text: str) -> None:
+    """At the caller's own line."""
+    filters.complain({"": text}, Request(1))
+
+
+def removed_rows(snapshot: Snapshot) -> np.ndarray:
     marks = snapshot.parts.ids.removals[: snapshot.rows if snapshot.removed else 0]
     return np.flatnonzero((marks > 0) & (marks <= snapshot.removed))
 
 
 def families_in(snapshot: Snapshot) -> dict[str, list[str]]:
     """Of value, in each field that some item has."""
-    return snapshot.table.families_without(_removed_rows(snapshot))
+    return snapshot.table.families_without(removed_rows(snapshot))
 
 
 def fields_of(snapshot: Snapshot | None) -> Fields:
-    return Fields(families_in(snapshot), lambda: [snapshot.table]) if snapshot else Fields({})
+    """As a search sees them: with those of removed rows, until these are freed."""
+    return Fields(snapshot.table.families, lambda: [snapshot.table]) if snapshot else Fields({})
 
 
 def _present_among(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
@@ -87,7 +93,8 @@ def _meeting(snapshot: Snapshot, where: Any) -> tuple[np.ndarray, list[Complaint
         names = dict.fromkeys(test.field for test in tests_in(selection.condition))
         gone = [name for name in names if not has_field(snapshot, name)]
         complaints = complaints + [unknown_field(name, families_in(snapshot)) for name in gone]
-    filters.complain({each.text: each.text for each in complaints}, Request(1))
+    for each in complaints:
+        warn(each.text)
     return _present_among(snapshot, selection.rows), complaints
 
 
@@ -111,7 +118,7 @@ def check_field_names(fields: Any, known: Any) -> list[str]:
         if not isinstance(name, str):
             raise TypeError(f"a field's name must be a string; got {name!r:.60}")
         if name not in known:
-            filters.complain({name: f"no row has the field {name!r}"}, Request(1))
+            warn(f"no row has the field {name!r}")
     return [name for name in names if name in known]
 
 

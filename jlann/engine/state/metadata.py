@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -176,6 +177,10 @@ class Column:
         return replace(column, settled=runs, recent={}, hidden=column.hidden if first else 0)
 
 
+def _first(found: list[Any]) -> Any:
+    return next((value for value in found if value is not None), None)
+
+
 def _without_blanks(run: Run) -> Run:
     places = np.flatnonzero(run.kinds)
     return Run(run.rows_at(places), run.kinds[places], run.bits[places], run.texts)
@@ -222,6 +227,16 @@ class Table:
             for column, path in self.sources(name):
                 more = column.values(rows, path)
                 found = [new if old is None else old for old, new in zip(found, more)]
+        return found
+
+    def example(self, name: str, row: np.ndarray) -> Any:
+        """A field's value in one row, which may be -1, or else in some late row; or None."""
+        if (column := self.columns.get(name)) is None:
+            return None
+        rows = [*row.tolist(), *islice(reversed(column.recent), 8)]
+        if (found := _first(self.values(name, np.array(rows, np.int64)))) is None:
+            lasts = [run.rows_at(np.flatnonzero(run.kinds)[-8:]) for run in reversed(column.runs)]
+            found = _first(self.values(name, np.concatenate(lasts)))
         return found
 
     def groups(self, name: str, rows: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ MAX_ZONES = 256 - ZONED
 _FAMILIES = ["", "boolean", *3 * ["number"], "text", "list", "dict", "date", "date", "time of day"]
 _FAMILIES += 2 * ["number"]
 
+_COMMON = {str: TEXT, int: INT, float: FLOAT}  # types that `pack` tries first
 _EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
 _FLOAT, _INT = struct.Struct("<d"), struct.Struct("<q")
 
@@ -132,6 +133,12 @@ def _moment(value: dt.datetime) -> Packed:
 
 def pack(value: Any) -> Packed:
     """An error's message says what is wrong with the value, and the caller says where it is."""
+    if (kind := _COMMON.get(type(value))) == TEXT:
+        return _text(TEXT, value)
+    if kind == FLOAT and value == value:
+        return FLOAT, _INT.unpack(_FLOAT.pack(value))[0], None
+    if kind == INT and -(2**63) <= value < 2**63:
+        return INT, value, None
     if isinstance(value, str | uuid.UUID | PurePath):
         return _text(TEXT, str.__str__(value) if isinstance(value, str) else str(value))
     if isinstance(value, Decimal):
@@ -141,7 +148,7 @@ def pack(value: Any) -> Packed:
         value = value.astype("M8[D]" if is_day else "M8[us]").item()
         if isinstance(value, int):
             raise ValueError("is a date outside the years 1 to 9999")
-    if value is None or type(value).__name__ in ("NAType", "NaTType"):  # those of pandas
+    if is_missing(value):
         return NOTHING
     if isinstance(value, bool | np.bool_):
         return BOOL, int(value), None
@@ -151,7 +158,7 @@ def pack(value: Any) -> Packed:
         return (INT, int(value), None) if int(value) < 2**63 else (UINT, int(value) - 2**64, None)
     if isinstance(value, float | np.floating):
         kind = FLOAT if isinstance(value, float) else float_kind(value.dtype)
-        return (kind, _INT.unpack(_FLOAT.pack(value))[0], None) if value == value else NOTHING
+        return kind, _INT.unpack(_FLOAT.pack(value))[0], None
     if isinstance(value, dt.datetime):
         return _moment(value)
     if isinstance(value, dt.date):
@@ -167,6 +174,11 @@ def pack(value: Any) -> Packed:
         text = json.dumps(plain, ensure_ascii=False, separators=(",", ":"))
         return _text(DICT if isinstance(plain, dict) else LIST, text)
     raise TypeError(f"is a {type(value).__name__}, and not a JSON value, a date or a time")
+
+
+def is_missing(value: Any) -> bool:
+    is_nan = isinstance(value, float | np.floating) and value != value
+    return is_nan or value is None or type(value).__name__ in ("NAType", "NaTType")  # of pandas
 
 
 def _zone(name: str) -> dt.tzinfo:
@@ -196,13 +208,8 @@ def unpack(kind: int, bits: int, text: Any) -> Any:
 
 def pack_json(value: Any) -> Packed:
     """For a part of a stored list or dict, where an integer may have any size."""
-    if type(value) is str:
-        return TEXT, 0, value
-    if type(value) is not int:
-        return pack(value)
-    if -(2**63) <= value < 2**63:
-        return INT, value, None
-    return pack(value if 0 < value < 2**64 else float(Decimal(value)))
+    is_huge = type(value) is int and not -(2**63) <= value < 2**64
+    return pack(float(Decimal(value)) if is_huge else value)
 
 
 def splits(name: str) -> Iterator[tuple[str, str]]:

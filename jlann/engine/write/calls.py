@@ -9,6 +9,7 @@ import numpy as np
 
 from jlann import checks
 from jlann.engine.recall.calibration import SAMPLE_SIZE
+from jlann.engine.search.listing import check_removable
 from jlann.engine.state.id_map import as_ids, is_one_id
 from jlann.engine.state.settings import check_text_fields
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
@@ -16,7 +17,7 @@ from jlann.engine.state.state import State
 from jlann.engine.state.words import with_text_fields
 from jlann.engine.write import updates
 from jlann.engine.write.changes import Addition, Change, Removal, Update
-from jlann.engine.write.records import check_metadata
+from jlann.engine.write.records import check_metadata, check_order, of_one_item
 from jlann.threads import thread_count
 
 Noting = Callable[[State, Change], State]  # tells a bound index's file of a change to its rows
@@ -34,6 +35,8 @@ def add(
     settings, before = state.settings, state.snapshot
     matrix, single = checks.as_matrix(vectors, "vectors", before.parts.dim if before else None)
     checked = updates.check_new_ids(before, ids, matrix.shape[0])
+    if single and metadata is not None:
+        metadata = of_one_item(metadata, before, checked)
     fields = check_metadata(metadata, len(checked), single)
     if not len(checked):
         return state, checked
@@ -47,7 +50,7 @@ def add(
 
 
 def remove(state: State, noting: Noting, ids: Any, missing_ok: bool) -> State:
-    before = state.snapshot
+    before, ids = state.snapshot, check_removable(ids)
     if missing_ok and before:
         rows = before.find(as_ids(ids, "ids"))
         rows = rows[rows >= 0]
@@ -63,7 +66,10 @@ def remove(state: State, noting: Noting, ids: Any, missing_ok: bool) -> State:
 def update(state: State, noting: Noting, ids: Any, metadata: Any) -> State:
     before = state.snapshot
     rows = rows_of_ids(before, ids, "ids")
+    if before and is_one_id(ids):
+        metadata = of_one_item(metadata, before, before.ids_of(rows))
     fields = check_metadata([] if metadata is None else metadata, len(rows), is_one_id(ids))
+    check_order(ids, fields)
     if before and len(rows) > 1:
         ordered = np.sort(rows)
         if len(repeats := ordered[1:][ordered[1:] == ordered[:-1]]):

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jlann.engine.search.listing import warn
 from jlann.engine.state import values
 from jlann.engine.state.metadata import Values
+from jlann.engine.state.snapshot import Snapshot
 from jlann.engine.state.values import BOOL, INT, MAX_FIELDS, MAX_NAME_LENGTH, TEXT
 
 
@@ -91,6 +93,9 @@ def _items_of(name: str, column: Any) -> Any:
 
     if "pandas.period" in str(getattr(column, "type", None) or getattr(column, "dtype", None)):
         raise TypeError(f"the field {name!r} holds periods; give their first days, or their text")
+    categories = getattr(getattr(column, "dtype", None), "categories", None)
+    if getattr(categories, "dtype", None) in ("float32", "float16"):  # those of pandas
+        return np.asarray(column)
     if hasattr(column, "to_pylist") and hasattr(column, "offset"):  # one chunk of an Arrow column
         column = sys.modules["pyarrow"].chunked_array([column])
     series = nw.from_native(column, series_only=True, pass_through=True)
@@ -156,3 +161,47 @@ def check_metadata(metadata: Any, count: int, is_single: bool) -> dict[str, Valu
         raise ValueError(f"the field {name!r} has {len(items):,} values for {count:,} rows")
     places = np.arange(count)
     return {name: _of_items(name, places, items) for name, items in columns.items() if count}
+
+
+def _depth(value: Any) -> int:
+    """How many lists lie around the first thing that is no list."""
+    depth = 0
+    while isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if not len(value) or depth > values.MAX_NESTING:
+            return depth + 1
+        depth, value = depth + 1, next(iter(value))
+    return depth
+
+
+def of_one_item(metadata: Any, snapshot: Snapshot | None, id: np.ndarray) -> Any:
+    """Settle whether `{"tags": ["sale"]}`, given for one item, holds a list or is a column of one.
+
+    It is read so that the values are like those that the item, or else another, has already.
+    """
+    if not isinstance(metadata, Mapping) or not all(
+        isinstance(each, list | tuple | np.ndarray) and _depth(each) and len(each) == 1
+        for each in metadata.values()
+    ):
+        return metadata
+    is_known = False
+    for name, given in metadata.items():
+        if snapshot and (like := snapshot.table.example(name, snapshot.find(id))) is not None:
+            if _depth(given) <= _depth(like) and (given[0] is not None or like == [None]):
+                return [metadata]
+            is_known = True
+    if not is_known and any(given[0] is not None for given in metadata.values()):
+        warn(
+            f"the list of one value in {next(iter(metadata))!r:.60} is read as a column, so the "
+            "item gets that value; to give it the list, put the dict in a list: [{...}]",
+        )
+    return metadata
+
+
+def check_order(ids: Any, fields: dict[str, Values]) -> None:
+    """A set has no order to pair its ids with values by, so they must all get the same."""
+    if not isinstance(ids, set | frozenset):
+        return
+    for name, (places, kinds, bits, texts) in fields.items():
+        is_alike = (kinds == kinds[0]).all() and (bits == bits[0]).all() and len(set(texts)) < 2
+        if len(places) < len(ids) or not is_alike:
+            raise TypeError(f"ids must be in the order of {name!r}, and a set has no order")

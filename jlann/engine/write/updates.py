@@ -9,6 +9,7 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.recall.ceiling import store_recall
 from jlann.engine.recall.sampling import draw_sample
+from jlann.engine.search.listing import removed_rows
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
@@ -227,9 +228,12 @@ def added(
     removed = _mark_removed(all_ids, displaced, base.removed)
     if all_ids is not parts.ids or (settings.store and store is not parts.store):
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
-    table = (
-        base.table.written(fields, np.arange(rows, rows + count), rows) if fields else base.table
-    )
+    table = base.table
+    if fields:
+        added = np.arange(rows, rows + count)
+        table = table.written(
+            fields, added, rows, lambda: np.union1d(removed_rows(base), displaced)
+        )
     snapshot = Snapshot(parts, rows + count, removed, next_id, base.upkeep, table)
     if keeps_up and settings.store and upkeep.is_outgrown(snapshot, count):
         return with_words(_rebuilt(snapshot, threads), base, ids)
@@ -279,7 +283,8 @@ def updated(snapshot: Snapshot, rows: np.ndarray, fields: dict[str, Values]) -> 
     """Set the metadata of distinct rows."""
     base = _writable(snapshot)
     base.spoiled = True
-    after = base.but(base.parts, base.table.written(fields, rows, base.rows))
+    table = base.table.written(fields, rows, base.rows, lambda: removed_rows(base))
+    after = base.but(base.parts, table)
     is_reworded = any(name in fields for name in base.parts.settings.text)
     return with_words(after, base, changed=rows) if is_reworded else after
 

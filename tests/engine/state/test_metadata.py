@@ -165,6 +165,9 @@ def test_a_field_that_no_item_has_any_longer_is_gone():
         names = [f"{turn} {number}" for number in range(600)]
         index.update([0], [dict.fromkeys(names, 1)])
         index.update([0], [dict.fromkeys(names)])
+    for turn in range(3):
+        index.add([0, 0], [0], metadata=[{f"{turn} {n}": 1 for n in range(600)}], replace=True)
+    index.add([0, 0], [0], replace=True)
     index.update([0, 1], {"a": [1, "x"], "b": [None, 2]})
     index.update([1], {"a": [3]})
     index.remove(1)

@@ -4,6 +4,7 @@ import datetime as dt
 import pickle
 import uuid
 from decimal import Decimal
+from pathlib import PurePosixPath
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,6 +19,7 @@ from jlann import Index
 from jlann.engine.state.values import MAX_FIELDS, MAX_NESTING, MAX_VALUE_BYTES, MAX_ZONES
 
 PARIS, KEY = ZoneInfo("Europe/Paris"), uuid.UUID(int=7)
+MONTHS = pd.DataFrame({"x": pd.period_range("2024-01", periods=2, freq="M")})
 NOON = dt.datetime(2024, 7, 1, 12, 0, 0, 5)
 
 
@@ -71,12 +73,15 @@ def test_other_types_come_back_as_pythons_own():
     pairs += [((1, np.arange(2)), [1, [0, 1]]), (KEY, str(KEY)), ([KEY], [str(KEY)])]
     pairs += [(np.datetime64(NOON, "ns"), NOON), (np.datetime64("2024-07-01"), NOON.date())]
     pairs += [(pd.Timestamp(NOON), NOON), (np.array(np.datetime64(NOON, "ns")), NOON)]
+    pairs += [(Decimal("19.99"), 19.99), (Decimal("2.00"), 2.0), ([Decimal(120)], [120])]
+    pairs += [(Decimal(f"{2**63 + 1}.0"), 2**63 + 1), (Decimal("-inf"), -np.inf)]
+    pairs += [(PurePosixPath("a/b"), "a/b"), ({"at": PurePosixPath("a")}, {"at": "a"})]
     assert_holds(holding([{"x": a} for a, _ in pairs], len(pairs)), [{"x": b} for _, b in pairs])
 
 
 def test_none_nan_and_nat_are_missing():
     values = [None, np.nan, np.float32("nan"), pd.NA, pd.NaT, np.datetime64("NaT", "s")]
-    assert_holds(holding({"x": values}, 6), [{}] * 6)
+    assert_holds(holding({"x": [*values, Decimal("sNaN"), np.ma.masked]}, 8), [{}] * 8)
 
 
 COLUMNS = {
@@ -134,6 +139,9 @@ def test_every_form_serves_to_add_and_to_update(form):
         (np.array(["a", ""]), ["a", ""]),
         (np.array([NOON, "NaT"], "M8[ns]"), [NOON, None]),
         (np.ma.array([1, 2], mask=[True, False]), [None, 2]),
+        (np.ma.array(np.array([NOON, NOON], "M8[ns]"), mask=[True, False]), [None, NOON]),
+        (np.ma.array([[1, 2], [3, 4]], mask=[[0, 1], [0, 0]]), [[1, None], [3, 4]]),
+        (pa.array([Decimal("0.10"), None]), [0.1, None]),
         (np.eye(2, dtype=int), [[1, 0], [0, 1]]),
         (pd.Series([2**53 + 1, None], dtype="Int64").astype("category"), [2**53 + 1, None]),
         (pd.Series([1.5, None], dtype="Float64"), [1.5, None]),
@@ -151,6 +159,36 @@ def test_one_row_takes_a_dict_of_its_own_or_of_columns():
     index.add([1], metadata={"title": ["b"]})
     index.update(1, [{"tags": ["y"]}])
     assert_holds(index, [{"title": "a", "tags": ["x"]}, {"title": "b", "tags": ["y"]}])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("value", [["sale"], [["a", "b"]], [[]], [None], [{"a": 1}], [], "sale"])
+def test_an_items_own_metadata_can_be_written_back(value):
+    index = holding([{"x": value}], 1)
+    index.update(0, index.metadata(0))
+    index.add(index[0], 0, metadata=index.metadata(0), replace=True)
+    index.add(index[0], metadata=index.metadata(0))
+    assert_holds(index, [{"x": value}] * 2)
+
+
+def test_a_lone_list_is_read_as_its_field_is_held():
+    index = holding([{"tags": ["a", "b"], "n": 1}, {}], 2)
+    index.update(1, {"tags": ["c"]})
+    index.update(1, {"n": [2]})
+    index.update(0, {"tags": [["d"]]})
+    with pytest.warns(UserWarning, match="'new' is read as a column") as caught:
+        index.update(0, {"new": [3]})
+    assert caught[0].filename == __file__
+    assert_holds(index, [{"tags": ["d"], "n": 1, "new": 3}, {"tags": ["c"], "n": 2}])
+
+
+def test_a_set_of_ids_takes_only_one_value_for_all():
+    index = holding({"x": [0, 1]}, 2)
+    for metadata in ({"x": [5, 6]}, {"x": ["a", "b"]}, [{"x": 5}, {}], [{"x": 5}, {"y": 5}]):
+        with pytest.raises(TypeError, match="a set has no order"):
+            index.update({0, 1}, metadata)
+    index.update(frozenset([0, 1]), {"y": ["a", "a"]})
+    assert_holds(index, [{"x": 0, "y": "a"}, {"x": 1, "y": "a"}])
 
 
 def test_nothing_is_shared_with_the_caller():
@@ -216,6 +254,11 @@ def test_a_bad_value_is_named_by_field_and_row(name):
         ({"x": [1]}, ValueError, "'x' has 1 values for 2"),
         ({"x": "ab"}, TypeError, "'x' needs a list"),
         ({"x": {1, 2}}, TypeError, "'x' needs a list"),
+        ({"x": np.ma.array(np.ones(2, "m8[ns]"))}, TypeError, "'x' of row 0 .*timedelta"),
+        ({"x": np.ma.array(np.ones((2, 1), "M8[ns]"))}, TypeError, "'x' of row 0 .*datetime"),
+        (MONTHS, TypeError, "'x'.*[Pp]eriod"),
+        (pa.table(MONTHS), TypeError, "'x' holds periods"),
+        ({"x": pa.array(MONTHS.x)}, TypeError, "'x' holds periods"),
         ([{}], ValueError, "1 rows"),
         ([{}, "a"], TypeError, "row 1"),
         ([{}, {3: 1}], TypeError, "3 in row 1"),
