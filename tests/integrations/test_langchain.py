@@ -108,6 +108,77 @@ def test_langchains_indexing_keeps_the_store_in_step():
     assert sorted(each.page_content for each in store.similarity_search("q")) == ["b", "c"]
 
 
+def ids_of(documents):
+    return [int(document.id) for document in documents]
+
+
+def test_a_mistyped_field_deletes_nothing():
+    store = shop()
+    for ids in (None, ["1"]):
+        with pytest.warns(UserWarning), pytest.raises(ValueError, match="nothing was removed"):
+            store.delete(ids, filter={"knid": {"$ne": "a"}})
+    assert len(store.index) == 60
+
+
+def test_blank_ids_are_made_up():
+    store = JlannVectorStore(MODEL)
+    ids = store.add_texts(list("abcdefg"), ids=["", "", " ", " ", math.nan, math.nan, "x"])
+    assert [each.page_content for each in store.get_by_ids(ids)] == list("abcdefg")
+    assert ids[-1] == "x"
+
+
+def test_given_embeddings_are_used_as_they_are():
+    pairs = zip("ab", np.eye(2))
+    store = JlannVectorStore.from_embeddings(pairs, Narrow(), [{"n": 0}, {"n": 1}], ["0", "1"])
+    assert store.add_embeddings([("c", [1, 2])], ids=["2"]) == ["2"]
+    assert ids_of(store.similarity_search("q")) == [2, 1, 0]
+    assert store.get_by_ids(["1"]) == [Document("b", id="1", metadata={"n": 1})]
+
+
+@pytest.mark.parametrize(
+    ("options", "keeps"),
+    [
+        ({"filter": lambda m: m["n"] % 20 == 7, "fetch_k": 30}, lambda n: n % 20 == 7),
+        ({"filter": {"kind": ["a", "b"]}, "lambda_mult": 0.5}, lambda n: n % 3 < 2),
+        ({"filter": {"n": {"$neq": 1, "$lt": 3}}}, lambda n: n in (0, 2)),
+        ({"filter": {"$not": {"kind": {"$neq": "c"}}}}, lambda n: n % 3 == 2),
+        ({"where_document": {"$contains": "t 5"}}, lambda n: str(n)[0] == "5"),
+        (
+            {"where_document": {"$or": [{"$not_contains": "1"}]}, "filter": {"n": {"$lt": 12}}},
+            lambda n: n not in (1, 10, 11) and n < 12,
+        ),
+    ],
+)
+def test_the_arguments_of_other_stores(options, keeps):
+    store = shop()
+    expected = list(filter(keeps, ids_of(store.similarity_search("q", 60))))
+    assert ids_of(store.as_retriever(search_kwargs=options).invoke("q")) == expected[:4]
+    varied = store.as_retriever(search_type="mmr", search_kwargs=options).invoke("q")
+    assert ids_of(varied)[0] == expected[0] and set(ids_of(varied)) <= set(expected)
+
+
+def test_a_plain_threshold_is_on_the_distance():
+    store = shop(relevance_score_fn=lambda distance: 1 - distance / 2)
+    hits = store.similarity_search_with_score("q", 9)
+    assert store.similarity_search_with_score("q", 9, score_threshold=hits[2][1]) == hits[:3]
+    assert store.similarity_search_with_relevance_scores("q", 1)[0][1] == 1 - hits[0][1] / 2
+
+
+def test_a_store_that_lives_in_its_file(tmp_path):
+    writer, reader = (JlannVectorStore.open(tmp_path / "store", MODEL) for _ in range(2))
+    writer.add_texts(["old"], [{"source": "a"}], ids=["0"])
+    with pytest.raises(ZeroDivisionError), writer.transaction():
+        writer.delete(filter={"source": "a"})
+        raise ZeroDivisionError
+    with writer.transaction():
+        writer.delete(filter={"source": "a"})
+        writer.add_texts(["new"], [{"source": "a"}], ids=["1"])
+        assert ids_of(reader.similarity_search("q")) == [0]
+    assert ids_of(reader.similarity_search("q")) == [1] and reader.index.metric == "cosine"
+    with pytest.raises(ValueError, match="cannot be written"):
+        JlannVectorStore.open(tmp_path / "store", MODEL, readonly=True).delete(["1"])
+
+
 class Narrow(Embeddings):
     def embed_documents(self, texts):
         return [[1.0, 2.0] for _ in texts]
@@ -125,6 +196,9 @@ class Narrow(Embeddings):
         (lambda s: s.add_texts(["a"], [{}, {}]), ValueError, "2 metadatas for 1"),
         (lambda s: s.add_texts(["a"], [{1: 2}]), TypeError, "1 in row 0"),
         (lambda s: s.add_texts(["a", "b"], [{}, {"x": {1}}]), TypeError, "'x' of row 1"),
+        (lambda s: s.add_texts(["a", "b"], ids={"1", "2"}), TypeError, "no order"),
+        (lambda s: s.add_embeddings(["ab"]), TypeError, "pairs"),
+        (lambda s: s.search("q", "mmr", where_document={"$regex": "a"}), ValueError, "regex"),
         (lambda s: s.delete(), ValueError, "ids or a filter"),
         (lambda s: s.delete(["1"], where={"n": 5}), TypeError, "where"),
         (lambda s: s.similarity_search("q", filter=len), TypeError, "must be a dict"),
