@@ -1,4 +1,4 @@
-"""Small durable writes, beside LanceDB and SQLite holding the same rows; and what they cost readers.
+"""Small durable writes, beside LanceDB and SQLite with the same rows; and their cost to readers.
 
     python scripts/bench_writes.py FOLDER --rows 100000
 
@@ -162,7 +162,7 @@ def bytes_written() -> np.ndarray:
 
 
 def time_writes(folder: Path, corpus: Corpus, rows: int, count: int, tidy_every: int) -> None:
-    """jlann goes on past `count` writes until it has rewritten its file, so that this is counted."""
+    """jlann goes on past `count` writes until it has rewritten its file, so that this counts."""
     table = []
     for kind in (LanceDB, SQLite, Jlann):
         path = folder / "written" / kind.name
@@ -186,7 +186,9 @@ def time_writes(folder: Path, corpus: Corpus, rows: int, count: int, tidy_every:
         each = (bytes_written() - before) / done
         for call in CALLS:
             ms = 1000 * np.array(seconds[call])
-            times = [f"{t:,.2f}" for t in (np.median(ms), np.percentile(ms, 99), ms.max(), ms.mean())]
+            times = [
+                f"{t:,.2f}" for t in (np.median(ms), np.percentile(ms, 99), ms.max(), ms.mean())
+            ]
             table.append([kind.__name__, call, f"{len(ms):,}", *times])
         for which, (handed, sent) in {count: each if early is None else early, done: each}.items():
             click.echo(
@@ -233,12 +235,13 @@ def time_opening(folder: Path) -> None:
 
 def time_searches(folder: Path, corpus: Corpus, seconds: float) -> None:
     indexes = {name: jlann.open(folder / name) for name in (Jlann.name, "logged.jlann")}
-    speeds = race({name: searching(each) for name, each in indexes.items()}, corpus.queries, seconds)
-    table = [
-        [name, *speed.cells(truth_among(corpus, indexes[name].ids(), K))]
-        + speed.ratios(speeds[Jlann.name])
-        for name, speed in speeds.items()
-    ]
+    speeds = race(
+        {name: searching(each) for name, each in indexes.items()}, corpus.queries, seconds
+    )
+    table = []
+    for name, speed in speeds.items():
+        truth = truth_among(corpus, indexes[name].ids(), K)
+        table.append([name, *speed.cells(truth), *speed.ratios(speeds[Jlann.name])])
     print_table(("file", "recall", "single q/s", "batch q/s", "single", "batch"), table)
 
 

@@ -5,6 +5,7 @@ import click
 from jlann import __version__
 from jlann.cli.bench import bench
 from jlann.cli.build import add, build, remove
+from jlann.cli.compact import compact
 from jlann.cli.compile import compile_kernels
 from jlann.cli.duplicates import duplicates
 from jlann.cli.export import export
@@ -24,6 +25,7 @@ def main() -> None:
 
 for command in (build, search, check, info, add, remove, similar, recommend, project):
     main.add_command(command)
+main.add_command(compact)
 main.add_command(export)
 main.add_command(duplicates)
 main.add_command(plan)

@@ -194,9 +194,11 @@ def build(
 @click.command()
 @store.index_argument
 @click.argument("paths", metavar="VECTORS...", nargs=-1, required=True)
+@shards.scheduler_option
 @adding_options
 def add(
     index_path: str,
+    scheduler: str | None,
     paths: tuple[str, ...],
     ids_path: str | None,
     metadata: str | None,
@@ -205,22 +207,22 @@ def add(
     read: Reader,
     **options: Any,
 ) -> None:
-    """Add files of vectors to an index: all of them, or none."""
+    """Add files of vectors to an index or a folder of shards: all of them, or none."""
     # Read before taking the lock, since a pipe may be slow.
-    before = store.open_index(index_path, verify=False)
-    read = read.but(like=remembered(before), kinds=before.info()["fields"], metadata=metadata)
+    index: Any = shards.open_either(index_path, scheduler, to_write=True)
+    read = read.but(like=remembered(index), kinds=index.info()["fields"], metadata=metadata)
     read = read.but(ids="repeating" if options["replace"] else "distinct")
     inputs = Inputs(read, paths, ids_path, fields_path)
-    del before  # Windows cannot replace a file that is mapped
     with progress_bars():
         vectors, ids, names, fields = inputs.contents()
         sample = _read_sample(read, paths[0], sample_path, read.options.like or names)
-        with store.updating(index_path) as index:
+        with store.updating(index, index_path):
             held = None if ids is None else as_held_by(index, ids.tolist())
             if not fields and vectors.shape[0] and index.info()["fields"]:
                 _warn_of_no_metadata(index, held if options["replace"] else None)
             _add(index, inputs.label, vectors, held, sample, metadata=fields, **options)
-            remember(index, names)
+            if not os.path.isdir(index_path):
+                remember(index, names)
     announce(names)
     note(f"Added {counted(vectors.shape[0])} to {index_path}, which now holds {len(index):,}")
 
@@ -242,21 +244,24 @@ def _meeting(index: "Index", where: Any, among: list[Any] | None) -> list[Any]:
 @ids_option
 @where_option
 @click.option("--missing-ok", is_flag=True, help="Pass over ids that the index does not hold.")
+@shards.scheduler_option
 def remove(
     index_path: str,
+    scheduler: str | None,
     ids: tuple[str, ...],
     ids_path: str | None,
     where: tuple[str, ...],
     missing_ok: bool,
 ) -> None:
-    """Remove vectors from an index by id or by metadata: all of them, or none.
+    """Remove vectors from an index or a folder, by id or by metadata: all of them, or none.
 
     Given both ids and --where, it removes those of the ids that meet the condition.
     """
     has_ids = bool(ids) or ids_path is not None
     if not has_ids and not where:
         raise click.UsageError("name the ids to remove, or give --ids FILE or --where")
-    with progress_bars(), store.updating(index_path) as index, naming_unknown_ids():
+    index: Any = shards.open_either(index_path, scheduler, to_write=True)
+    with progress_bars(), store.updating(index, index_path), naming_unknown_ids():
         before, doomed = len(index), list(dict.fromkeys(gather(index, ids, ids_path)))
         if where:
             if not missing_ok and (unknown := [id_ for id_ in doomed if id_ not in index]):

@@ -40,12 +40,14 @@ def names_folder(path: str) -> bool:
     return os.path.isdir(path) or path.endswith(("/", os.sep))
 
 
-def open_either(path: str, scheduler: str | None, *, verify: bool) -> "Index | ShardedIndex":
+def open_either(
+    path: str, scheduler: str | None, *, verify: bool = False, to_write: bool = False
+) -> "Index | ShardedIndex":
     """Open an index file or a folder of shards."""
     if not os.path.isdir(path):
         if scheduler is not None and os.path.exists(path):
             raise click.UsageError(f"--scheduler needs a folder of shards, but {path} is a file")
-        return store.open_index(path, verify=verify)
+        return store.bind(path) if to_write else store.open_index(path, verify=verify)
     from jlann.integrations.dask import ShardedIndex
 
     index = ShardedIndex(path, _connect(scheduler))

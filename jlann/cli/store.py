@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -27,7 +27,7 @@ def open_index(path: str, *, verify: bool) -> "Index":
     if os.path.isdir(path):
         raise ValueError(
             f"{path} is a folder, but this command needs an index file; "
-            "only build, search and info take a folder of shards"
+            "only build, search, info, add, remove and compact take a folder of shards"
         )
     is_small = os.path.getsize(path) <= ALWAYS_VERIFY_BYTES
     return jlann.load(path, mmap=not (verify or is_small))
@@ -37,15 +37,22 @@ def writing(path: str) -> AbstractContextManager[None]:
     return locked(path, on_wait=lambda: note(f"Waiting for another command that writes {path}"))
 
 
+def bind(path: str) -> "Index":
+    os.stat(path)  # only `build` makes an index
+    return jlann.open(path)
+
+
 @contextmanager
-def updating(path: str) -> Iterator["Index"]:
-    """Yield the index, and save it if the block ends without an error."""
-    with writing(path):
-        # Loaded and not mapped, since Windows cannot replace a mapped file. An update checks
-        # every byte either way, and arrays too large for memory go to a scratch file.
-        index = open_index(path, verify=True)
-        yield index
-        index.save(path)
+def updating(index: Any, path: str) -> Iterator[None]:
+    """Keep other writers out of a file or folder. A file takes all of the writes, or none."""
+    if os.path.isdir(path):
+        from jlann.integrations.dask.manifest import MANIFEST
+
+        with writing(os.path.join(path, MANIFEST)):
+            yield
+    else:
+        with writing(path), index.transaction():
+            yield
 
 
 def check_output(output: str, *inputs: str | None) -> None:

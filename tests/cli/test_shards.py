@@ -70,10 +70,8 @@ def test_ids_and_reader_options_reach_every_file():
 @pytest.mark.parametrize(
     ("command", "status", "message"),
     [
-        ("add out a.npy", 1, "only build, search and info take a folder"),
-        ("remove out 1", 1, "only build, search and info take a folder"),
-        ("similar out 1", 1, "only build, search and info take a folder"),
-        ("recommend out 1", 1, "only build, search and info take a folder"),
+        ("similar out 1", 1, "needs an index file"),
+        ("recommend out 1", 1, "needs an index file"),
         ("search . q.npy", 1, "not a folder of shards"),
         ("build a.npy -o out --replace", 2, "--replace does not apply"),
         ("build - -o out", 1, "standard input"),

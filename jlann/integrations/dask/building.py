@@ -103,7 +103,7 @@ def _build_shard(
     return path.name, open_shard(path).info()
 
 
-def _facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
+def facts_of_whole(shards: list[dict[str, Any]]) -> dict[str, Any]:
     """Sizes add up, and fields join. Any other fact on which the shards differ is "mixed"."""
     widths = {shard["dim"] for shard in shards}
     if len(widths) > 1:
@@ -175,7 +175,7 @@ def build(
         names = [name for name, _ in results]
         for name in names:
             stamp(folder / name)  # a worker may have written to a folder of its own
-        facts = _facts_of_whole([facts for _, facts in results]) | {"eps": checked["eps"]}
+        facts = facts_of_whole([facts for _, facts in results]) | {"eps": checked["eps"]}
         if columns and columns.vector:
             facts["notes"] = {"columns": columns.as_note()}
         write_manifest(folder, Manifest(names, facts, None))
@@ -202,4 +202,5 @@ def calibrate(folder: Path, client: Any, queries: Any) -> None:
         threads = threads_for_each(client, len(names))
         measuring = recall.measure_misses(folder, names, task(_same, queries=sample), threads)
         (misses,) = compute(client, [measuring], "Calibrating")
-        write_manifest(folder, Manifest(names, facts | {"calibration": "queries"}, misses))
+        facts = facts | {"calibration": "queries", "moved": 0}
+        write_manifest(folder, Manifest(names, facts, misses))

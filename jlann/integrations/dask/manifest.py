@@ -1,4 +1,4 @@
-"""The file that says which shards make up an index. A build writes it last."""
+"""The file that says which shards make up an index. A build or a write saves it last."""
 
 import errno
 import json
@@ -13,9 +13,10 @@ from jlann.errors import FormatError
 from jlann.storage.atomic import replacing
 
 MANIFEST = "jlann-manifest.json"
-VERSION = 2
+VERSION = 3
 # A shard's name holds its number, a digest of what it was made from, and one of the file itself.
 SHARD_NAME = re.compile(r"shard-(?P<number>[0-9]{5,9})-[0-9a-f]{24}-(?P<seal>[0-9a-f]{16})\.jlann")
+OWN_FACTS = ("notes", "moved")  # the commands' notes; rows that came or went since calibrating
 _FORMAT = "jlann shards"
 _LARGEST = 1 << 26  # bytes; a million shards fit
 
@@ -23,7 +24,7 @@ _LARGEST = 1 << 26  # bytes; a million shards fit
 @dataclass(frozen=True)
 class Manifest:
     shards: list[str]  # file names
-    facts: dict[str, Any]  # those of `Index.info`, for the whole; and any "notes"
+    facts: dict[str, Any]  # those of `Index.info`, for the whole; and any of OWN_FACTS
     misses: list[list[float]] | None  # see recall.py
 
 
@@ -57,7 +58,7 @@ def parse_manifest(text: bytes, folder: Path) -> Manifest:
         fields = json.loads(text)
         if fields["format"] != _FORMAT:
             raise FormatError(f"{path} is not a manifest of jlann shards")
-        if fields["version"] not in (1, VERSION):
+        if fields["version"] not in (1, 2, VERSION):
             raise FormatError(
                 f"{path} has format version {fields['version']!r:.20}, and this jlann reads "
                 f"versions up to {VERSION}: it needs a newer release, or is damaged"

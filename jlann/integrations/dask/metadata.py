@@ -43,6 +43,15 @@ def as_columns(share: Share, count: int) -> dict[str, list[Any]]:
     return columns
 
 
+def as_records(share: Share, count: int) -> list[dict[str, Any]] | None:
+    """Likewise for `Index.update`, to which a value of None and no value mean different things."""
+    records: list[dict[str, Any]] = [{} for _ in range(count if share else 0)]
+    for name, column in as_columns(share, count).items():
+        for place in share[name].places.tolist():
+            records[place][name] = column[place]
+    return records or None
+
+
 def held_fields(columns: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
     """Without the fields that only other shards have, so that a new one rebuilds only those."""
     return {name: each for name, each in columns.items() if any(v is not None for v in each)}

@@ -110,6 +110,6 @@ def search(
         if count > size:
             report("Searching shards", min(start + size, count), count)
     for text in _shared(answers).values():
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, stacklevel=6)
     ids, distances, *_ = zip(*answers)
     return np.concatenate(ids), np.concatenate(distances)

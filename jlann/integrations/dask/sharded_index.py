@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,13 +14,18 @@ import jlann
 from jlann import checks
 from jlann.engine.search import listing
 from jlann.engine.search.conditions import Fields, check_condition, check_fields
-from jlann.engine.search.request import Request, request_in
+from jlann.engine.search.request import Request, check_request, request_in
+from jlann.engine.search.selections import select
 from jlann.engine.state.id_map import as_ids
+from jlann.engine.state.snapshot import Snapshot
 from jlann.integrations.dask import building, searching
+from jlann.integrations.dask.changing import changing
 from jlann.integrations.dask.cluster import check_client, compute, task
-from jlann.integrations.dask.manifest import Manifest, manifest_bytes, parse_manifest
+from jlann.integrations.dask.manifest import OWN_FACTS, Manifest, manifest_bytes, parse_manifest
 from jlann.integrations.dask.recall import shard_target
 from jlann.integrations.dask.shards import MappedShards, open_shard, stamp
+
+Result = TypeVar("Result")
 
 
 class _Build(NamedTuple):
@@ -41,7 +46,7 @@ class ShardedIndex:
         folder: made by `build`. This process and every worker must see it at the same path.
         client: a `distributed.Client`. With none, the work is done in this process.
 
-    If the folder is built again, later calls use the new build. No search mixes two builds.
+    Each call sees the folder as the latest build or write left it, and never a part of one.
     """
 
     def __init__(self, folder: str | os.PathLike[str], client: Any = None) -> None:
@@ -96,6 +101,19 @@ class ShardedIndex:
             self._last = last = _Build(text, manifest, paths, target)
         return last
 
+    def _reading(self, read: Callable[[_Build], Result]) -> Result:
+        while True:
+            build = self._current()
+            try:
+                return read(build)
+            except FileNotFoundError:
+                if self._current().text == build.text:  # else a writer took the shard away
+                    raise
+
+    def _snapshots(self, build: _Build) -> list[Snapshot]:
+        shards = self._mapped.get(list(build.paths.values()))
+        return [snapshot for shard in shards if (snapshot := shard._live.snapshot)]
+
     @property
     def metric(self) -> str:
         return self._current().manifest.facts["metric"]
@@ -110,7 +128,7 @@ class ShardedIndex:
     def info(self) -> dict[str, Any]:
         """The facts of `Index.info` for the whole, and the number of shards."""
         facts = self._current().manifest.facts
-        return copy.deepcopy({key: value for key, value in facts.items() if key != "notes"})
+        return copy.deepcopy({key: value for key, value in facts.items() if key not in OWN_FACTS})
 
     @property
     def _notes(self) -> dict[str, Any]:
@@ -120,10 +138,13 @@ class ShardedIndex:
         build = build or self._current()
 
         def tables() -> list[Any]:
-            snapshots = [each._live.snapshot for each in self._mapped.get([*build.paths.values()])]
-            return [snapshot.table for snapshot in snapshots if snapshot]
+            return [snapshot.table for snapshot in self._snapshots(build)]
 
         return Fields(build.manifest.facts.get("fields", {}), tables)
+
+    def __contains__(self, id: Any) -> bool:
+        shards = self._reading(lambda build: self._mapped.get(list(build.paths.values())))
+        return any(id in shard for shard in shards)
 
     def __repr__(self) -> str:
         return f"<jlann ShardedIndex of {str(self._folder)!r}>"
@@ -150,13 +171,7 @@ class ShardedIndex:
         `probes` and an integer `rerank` count for each shard, and `threads` for each worker.
         """
         request = request_in(locals()).reusable()
-        while True:
-            build = self._current()
-            try:
-                return self._search(build, queries, request)
-            except FileNotFoundError:
-                if self._current().text == build.text:  # else a new build took the shard away
-                    raise
+        return self._reading(lambda build: self._search(build, queries, request))
 
     def _search(self, build: _Build, queries: Any, request: Request) -> "jlann.Neighbors":
         facts = build.manifest.facts
@@ -165,8 +180,8 @@ class ShardedIndex:
         for where in request.where if isinstance(request.where, list) else [request.where]:
             condition = check_condition({} if where is None else where)
             for complaint in check_fields(condition, self._fields(build)):
-                warnings.warn(complaint.text, stacklevel=3)
-        options = request.options() | {"k": min(request.k, facts["count"])}
+                warnings.warn(complaint.text, stacklevel=5)
+        options = request.options() | {"k": min(request.k, max(facts["count"], 1))}
         if build.target and request.aims_at_recall and request.rerank is True:
             options |= build.target(request.k, request.target)
         # Products that overflow or vanish could not be merged.
@@ -179,23 +194,61 @@ class ShardedIndex:
 
     def metadata(self, ids: Any, fields: Any = None) -> Any:
         """Like `Index.metadata`. The shards are read in this process."""
-        build = self._current()
+        build, snapshots = self._reading(lambda build: (build, self._snapshots(build)))
         names = listing.check_field_names(fields, build.manifest.facts.get("fields", {}))
 
         def look_up(some: list[Any]) -> list[dict[str, Any]]:
             checked = as_ids(some, "ids")
             records: dict[int, dict[str, Any]] = {}
-            for index in self._mapped.get(list(build.paths.values())):
-                if snapshot := index._live.snapshot:
-                    rows = snapshot.find(checked)
-                    held = [name for name in names if name in snapshot.table.columns]
-                    found = snapshot.table.records(rows[rows >= 0], held)
-                    records.update(zip(np.flatnonzero(rows >= 0).tolist(), found))
+            for snapshot in snapshots:
+                rows = snapshot.find(checked)
+                held = [name for name in names if name in snapshot.table.columns]
+                found = snapshot.table.records(rows[rows >= 0], held)
+                records.update(zip(np.flatnonzero(rows >= 0).tolist(), found))
             if len(records) < len(some):
                 raise KeyError(next(id for at, id in enumerate(some) if at not in records))
             return [records[at] for at in range(len(some))]
 
         return listing.in_shape_of(ids, look_up)
+
+    def ids(self, where: Any = None) -> np.ndarray:
+        """Like `Index.ids`, shard by shard. The shards are read in this process."""
+        where = check_request(k=1, where=where).reusable().where
+        build, snapshots = self._reading(lambda build: (build, self._snapshots(build)))
+        condition = check_condition({} if where is None else where)
+        complaints = check_fields(condition, self._fields(build))
+        for complaint in complaints:
+            warnings.warn(complaint.text, stacklevel=2)
+        # A saved shard has no removed rows.
+        ids = [each.ids_of(select(each, where, None, None, True).rows) for each in snapshots]
+        return listing.in_doubt(np.concatenate(ids), complaints)
+
+    def add(
+        self,
+        vectors: Any,
+        ids: Any = None,
+        *,
+        metadata: Any = None,
+        replace: bool = False,
+        threads: int | None = None,
+    ) -> np.ndarray:
+        """Like `Index.add`. New ids go to the smallest shard, or to new ones if that is full.
+
+        As with `remove` and `update`, each shard that changes is saved afresh, and readers see
+        the whole write or none of it.
+        """
+        with changing(self._folder, self._client, self._mapped) as write:
+            return write.add(vectors, ids, metadata, replace, threads)
+
+    def remove(self, ids: Any, *, missing_ok: bool = False) -> None:
+        """Like `Index.remove`."""
+        with changing(self._folder, self._client, self._mapped) as write:
+            write.remove(ids, missing_ok)
+
+    def update(self, ids: Any, metadata: Any) -> None:
+        """Like `Index.update`."""
+        with changing(self._folder, self._client, self._mapped) as write:
+            write.update(ids, metadata)
 
     def calibrate(self, queries: Any) -> None:
         """Fit the recall target to a sample of real queries, and record that in the folder."""
@@ -203,9 +256,13 @@ class ShardedIndex:
 
     def verify(self) -> None:
         """Read every shard, and raise `FormatError` if a byte of one fails its checksum."""
-        paths = self._current().paths.values()
-        if self._client is None:  # which needs no Dask
-            for path in paths:
-                _verify(path=path)
-        else:
-            compute(self._client, [task(_verify, path=path) for path in paths], "Verifying")
+
+        def check(build: _Build) -> None:
+            paths = build.paths.values()
+            if self._client is None:  # which needs no Dask
+                for path in paths:
+                    _verify(path=path)
+            else:
+                compute(self._client, [task(_verify, path=path) for path in paths], "Verifying")
+
+        self._reading(check)

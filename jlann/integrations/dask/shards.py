@@ -9,12 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 
 import jlann
+from jlann.engine.live import LiveIndex
 from jlann.errors import FormatError
 from jlann.integrations.dask.manifest import SHARD_NAME
 
 _SEALED_BYTES = 1 << 14  # at each end of a file
 _ALWAYS_VERIFY_BYTES = 1 << 24  # checking this much takes a few milliseconds
-_UNFINISHED = re.compile(r"\.\.?shard-[0-9a-f]{16}\.part(\.[0-9a-f]+\.part)?")
+_UNFINISHED = re.compile(r"\.\.?shard-[0-9a-f]{16}\.part(\.[0-9a-f]+\.part|\.lock)?")
 
 Stamp = tuple[int, int, int]
 
@@ -38,12 +39,17 @@ def stamp(path: Path) -> Stamp:
     return facts.st_ino, facts.st_size, facts.st_mtime_ns
 
 
-def open_shard(path: Path, verify: bool = False) -> "jlann.Index":
-    """Map a shard. Every byte is checked first if it is small, or if `verify` is set."""
+def open_shard(path: Path, verify: bool = False, to_write: bool = False) -> "jlann.Index":
+    """Map a shard. Every byte is checked first if it is small, or if `verify` is set.
+
+    One that is opened `to_write` is changed in memory alone, and without being copied there.
+    """
     _, size, _ = stamp(path)
     if verify or size <= _ALWAYS_VERIFY_BYTES:
         jlann.load(path)
-    index = jlann.load(path, mmap=True)
+    index = jlann.open(path, readonly=True) if to_write else jlann.load(path, mmap=True)
+    if to_write:
+        index._live = LiveIndex.of(index._live.state)
     name = SHARD_NAME.fullmatch(path.name)
     if name is None or name["seal"] != _seal(path):
         raise FormatError(f"{path} is not the shard that was built under this name")
@@ -66,7 +72,7 @@ def save_shard(index: "jlann.Index", folder: Path, stem: str) -> Path:
 
 
 def remove_other_shards(folder: Path, kept: list[str]) -> None:
-    """Delete what earlier builds and killed workers left, and no file of the user's."""
+    """Delete what earlier builds, writes and killed workers left, and no file of the user's."""
     for name in set(os.listdir(folder)).difference(kept):
         if SHARD_NAME.fullmatch(name) or _UNFINISHED.fullmatch(name):
             with suppress(OSError):

@@ -136,6 +136,19 @@ def test_a_worker_killed_in_a_build(client, folder, rows, queries, nearest, die_
     assert len(list(folder.iterdir())) == 6 + 1
 
 
+def test_a_worker_killed_in_a_write(client, build, folder, rows, queries, nearest, die_once):
+    def die_while_saving():
+        fsync = os.fsync
+        os.fsync = lambda file: (die_once(), fsync(file))
+
+    build(rows, 50)
+    index = ShardedIndex(folder, client)
+    client.run(die_while_saving)
+    index.add(rows[::-1], range(300), replace=True)
+    assert np.array_equal(index.search(queries).ids, nearest(rows[::-1], queries))
+    assert len(index) == 300 and len(list(folder.iterdir())) == 6 + 1
+
+
 def test_a_worker_killed_in_a_search(client, build, folder, rows, queries, nearest, die_once):
     def die_while_searching():
         from jlann.engine.search import answering

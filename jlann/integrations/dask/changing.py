@@ -1,0 +1,223 @@
+"""Adds to, removes from and updates a folder of shards.
+
+No shard's file is ever changed. Each that a write touches is saved under a new name, and then one
+new manifest names them all. So a reader sees the whole write or none, and a task can be run twice.
+"""
+
+import secrets
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jlann
+from jlann import checks
+from jlann.engine.search.listing import check_removable
+from jlann.engine.state.id_map import as_ids, is_one_id
+from jlann.engine.state.snapshot import Snapshot
+from jlann.engine.write.records import check_metadata
+from jlann.engine.write.updates import check_new_ids
+from jlann.integrations.dask.building import facts_of_whole
+from jlann.integrations.dask.cluster import compute, task, threads_for_each
+from jlann.integrations.dask.manifest import (
+    MANIFEST,
+    Manifest,
+    manifest_bytes,
+    parse_manifest,
+    write_manifest,
+)
+from jlann.integrations.dask.metadata import as_records
+from jlann.integrations.dask.shards import (
+    MappedShards,
+    open_shard,
+    remove_other_shards,
+    save_shard,
+    stamp,
+)
+from jlann.storage.lock import locked
+
+LEAST_FULL = 50_000  # a shard takes new rows until it has this many, or as many as the largest
+_RECALIBRATE = 0.1  # of the rows, that may come or go before the folder's calibration is dropped
+
+Edit = Callable[..., Any]  # is given a shard's index, and changes it
+
+
+def _edit_shard(
+    *, folder: Path, number: int, name: str | None, edit: Edit, settings: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """Runs on a worker, and gives the new shard's name and its facts."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"a worker cannot see {folder}; all of them must share that folder")
+    index = jlann.Index(**settings) if name is None else open_shard(folder / name, to_write=True)
+    edit(index)
+    # In place of a digest of its input, so that no build takes it for one of its own.
+    path = save_shard(index, folder, f"shard-{number:05}-{secrets.token_hex(12)}")
+    return path.name, open_shard(path).info()
+
+
+def _by_shard(holders: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    for number in np.unique(holders[holders >= 0]).tolist():
+        yield number, np.flatnonzero(holders == number)
+
+
+def _first_repeat(ids: np.ndarray) -> Any:
+    ordered = np.sort(ids)
+    return next(iter(ordered[1:][ordered[1:] == ordered[:-1]].tolist()), None)
+
+
+class FolderWrite:
+    """One write, by the holder of the folder's lock."""
+
+    def __init__(self, folder: Path, client: Any, mapped: MappedShards) -> None:
+        self._folder, self._client = folder, client
+        self._manifest = parse_manifest(manifest_bytes(folder), folder)
+        self._shards = mapped.get([folder / name for name in self._manifest.shards])
+        self._snapshots: list[Snapshot] = [
+            snapshot for shard in self._shards if (snapshot := shard._live.snapshot)
+        ]
+
+    def _holders(self, ids: np.ndarray) -> np.ndarray:
+        """The number of the shard that holds each id, or -1."""
+        holders = np.full(len(ids), -1)
+        for number, snapshot in enumerate(self._snapshots):
+            holders[snapshot.find(ids) >= 0] = number
+        return holders
+
+    def _located(self, ids: Any, missing_ok: bool) -> tuple[np.ndarray, np.ndarray]:
+        ids = list(ids) if isinstance(ids, Iterator) else ids
+        checked = as_ids(ids, "ids")
+        holders = self._holders(checked)
+        if not missing_ok and (holders < 0).any():
+            unknown = ids if is_one_id(ids) else list(ids)[int(holders.argmin())]
+            raise KeyError(unknown.item() if isinstance(unknown, np.generic) else unknown)
+        return checked, holders
+
+    def _homes(self, count: int) -> np.ndarray:
+        """For new rows: the smallest shard if it has room for them all, and else new shards."""
+        sizes = [snapshot.count for snapshot in self._snapshots]
+        full = max(*sizes, LEAST_FULL)
+        if min(sizes) + count <= full:
+            return np.full(count, sizes.index(min(sizes)))
+        return len(sizes) + np.arange(count) * -(-count // full) // max(count, 1)
+
+    def add(
+        self, vectors: Any, ids: Any, metadata: Any, may_replace: bool, threads: int | None
+    ) -> np.ndarray:
+        # Checked whole, so that an error names the true row and comes before any shard is written.
+        latest = max(self._snapshots, key=lambda snapshot: snapshot.next_id)
+        parts = latest.parts
+        matrix, single = checks.as_matrix(vectors, "vectors", parts.dim)
+        checked = check_new_ids(latest, ids, matrix.shape[0])
+        records = as_records(check_metadata(metadata, len(checked), single), len(checked))
+        dtype = np.float16 if parts.settings.store == "float16" else np.float32
+        matrix = checks.as_queries(
+            checks.as_floats(matrix, "vectors", 0, dtype), parts.model.sparse
+        )
+        holders = self._holders(checked)
+        if not may_replace:
+            known, repeat = checked[holders >= 0][:1].tolist(), _first_repeat(checked)
+            if known or repeat is not None:
+                id, problem = (
+                    (known[0], "already in the index") if known else (repeat, "given twice")
+                )
+                raise ValueError(f"the id {id!r} is {problem}; replace=True overwrites")
+        # An id that repeats goes to one shard, where its last row wins.
+        _, firsts, which = np.unique(checked[holders < 0], return_index=True, return_inverse=True)
+        holders[holders < 0] = self._homes(len(firsts))[firsts.argsort().argsort()][which]
+        self._warn_if_past_eps(len(firsts))
+        groups = dict(_by_shard(holders))
+        threads = threads or threads_for_each(self._client, max(len(groups), 1))
+        edits: dict[int, Edit] = {
+            number: partial(
+                jlann.Index.add,
+                vectors=matrix[rows],
+                ids=checked[rows],
+                metadata=records and [records[row] for row in rows],
+                replace=True,
+                threads=threads,
+            )
+            for number, rows in groups.items()
+        }
+        self._commit(edits, len(checked))
+        return checked
+
+    def _warn_if_past_eps(self, more: int) -> None:
+        facts = self._manifest.facts
+        if facts["eps"] is None or not more:
+            return
+        size, needed = facts["n_components"], jlann.min_dim(facts["count"] + more, facts["eps"])
+        if size < min(needed, facts["dim"]):
+            warnings.warn(
+                f"eps={facts['eps']} now asks for {needed} dimensions, but the shards keep the "
+                f"{size} that they were built with; build them again to keep that bound",
+                stacklevel=4,
+            )
+
+    def remove(self, ids: Any, missing_ok: bool) -> None:
+        checked, holders = self._located(check_removable(ids), missing_ok)
+        edits: dict[int, Edit] = {
+            number: partial(jlann.Index.remove, ids=checked[rows])
+            for number, rows in _by_shard(holders)
+        }
+        self._commit(edits, int((holders >= 0).sum()))
+
+    def update(self, ids: Any, metadata: Any) -> None:
+        if isinstance(ids, set | frozenset) and len(ids) > 1:
+            raise TypeError("ids must be in the order of the metadata, and a set has no order")
+        checked, holders = self._located(ids, missing_ok=False)
+        fields = check_metadata([] if metadata is None else metadata, len(checked), is_one_id(ids))
+        if (repeat := _first_repeat(checked)) is not None:
+            raise ValueError(f"the id {repeat!r} is given twice")
+        if records := as_records(fields, len(checked)):
+            edits: dict[int, Edit] = {
+                number: partial(
+                    jlann.Index.update, ids=checked[rows], metadata=[records[row] for row in rows]
+                )
+                for number, rows in _by_shard(holders)
+            }
+            self._commit(edits, 0)
+
+    def _edited(self, edits: dict[int, Edit]) -> list[tuple[str, dict[str, Any]]]:
+        names = dict(enumerate(self._manifest.shards))
+        shared = {"folder": self._folder, "settings": asdict(self._shards[0]._live.settings)}
+        jobs: list[dict[str, Any]] = [
+            shared | {"number": number, "name": names.get(number), "edit": edit}
+            for number, edit in edits.items()
+        ]
+        if self._client is None:  # which needs no Dask
+            return [_edit_shard(**job) for job in jobs]
+        return compute(self._client, [task(_edit_shard, **job) for job in jobs], "Writing shards")
+
+    def _commit(self, edits: dict[int, Edit], moved: int) -> None:
+        """`moved` counts the rows that come or go."""
+        if not edits:
+            return
+        old = self._manifest
+        shards = dict(enumerate(zip(old.shards, (shard.info() for shard in self._shards))))
+        shards |= zip(edits, self._edited(edits))
+        names = [name for name, _ in shards.values()]
+        for name in names:
+            stamp(self._folder / name)  # a worker may have written to a folder of its own
+        facts = old.facts | facts_of_whole([facts for _, facts in shards.values()])
+        new = Manifest(names, facts | {"eps": old.facts["eps"]}, None)
+        # What was enough for the whole depends on how the answers are spread among the shards.
+        moved += old.facts.get("moved", 0)
+        if old.misses and moved <= _RECALIBRATE * facts["count"]:
+            new = replace(new, misses=old.misses)
+            new.facts.update(calibration="queries", moved=moved)
+        write_manifest(self._folder, new)
+
+
+@contextmanager
+def changing(folder: Path, client: Any, mapped: MappedShards) -> Iterator[FolderWrite]:
+    with locked(folder / MANIFEST):
+        try:
+            yield FolderWrite(folder, client, mapped)
+        finally:  # the shards that were replaced; or after a failure, those that were to be
+            with suppress(OSError, jlann.FormatError):
+                remove_other_shards(folder, parse_manifest(manifest_bytes(folder), folder).shards)
