@@ -18,7 +18,7 @@ from jlann.engine.search import answering, listing
 from jlann.engine.search.answering import Neighbors
 from jlann.engine.search.id_sets import IdSet
 from jlann.engine.search.request import check_delta, check_request, request_in
-from jlann.engine.search.text import search_text
+from jlann.engine.search.text import search_both, search_text
 from jlann.engine.state.settings import check_settings
 from jlann.engine.state.tokens import check_language
 from jlann.info import describe
@@ -213,6 +213,12 @@ class Index:
         only: Any = None,
         exclude: Any = None,
         where: Any = None,
+        radius: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        diversity: float | None = None,
+        text: Any = None,
+        text_weight: float = 0.5,
         threads: int | None = None,
     ) -> Neighbors:
         """Find the k nearest vectors to one query (1-D), or to each row of several.
@@ -228,10 +234,20 @@ class Index:
                 serves all queries. A list of them, a list column or a sparse matrix has one each.
             where: a condition on metadata, such as {"kind": "shoes", "price": {"$lt": 50}}, or a
                 list of one for each query.
+            radius: no hit is farther than this from the query's vector. The rest is padding.
+            group_by, group_size: take at most `group_size` hits for each value of this field. An
+                item that lacks the field is a group of its own.
+            diversity: from 0 to 1, how much to prefer hits that are unlike the earlier ones. They
+                are picked from the nearest 4k, or 20, and come in the order picked.
+            text, text_weight: also rank by these words, one string or one for each query, and fuse
+                the two rankings. A distance is then minus the fused score.
             threads: for a batch; by default, every core that the process may use.
         """
         request = request_in(locals())
-        return answering.search(self._live.ready_for(request), queries, request)
+        snapshot = self._live.ready_for(request)
+        if text is None:
+            return answering.search(snapshot, queries, request)
+        return search_both(self._live.settings, snapshot, queries, text, text_weight, request)
 
     def search_text(
         self,
@@ -241,13 +257,16 @@ class Index:
         only: Any = None,
         exclude: Any = None,
         where: Any = None,
+        group_by: str | None = None,
+        group_size: int = 1,
         threads: int | None = None,
     ) -> Neighbors:
         """The exact k best items by BM25, for one string or each of several.
 
         A distance is minus the score. An item that shares no word with the query is no hit.
         """
-        request = check_request(k=k, only=only, exclude=exclude, where=where, threads=threads)
+        filters = {"only": only, "exclude": exclude, "where": where, "threads": threads}
+        request = check_request(k=k, group_by=group_by, group_size=group_size, **filters)
         return search_text(self._live.settings, self._live.snapshot, queries, request)
 
     def evaluate(
@@ -262,6 +281,10 @@ class Index:
         only: Any = None,
         exclude: Any = None,
         where: Any = None,
+        radius: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        diversity: float | None = None,
         threads: int | None = None,
     ) -> Evaluation:
         """Search as `search` would with these options, and again exactly, and compare the two.
@@ -314,6 +337,10 @@ class Index:
         only: Any = None,
         exclude: Any = None,
         where: Any = None,
+        radius: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        diversity: float | None = None,
         threads: int | None = None,
     ) -> Neighbors:
         """The neighbours of stored items, each without itself. The options are as in `search`."""
@@ -333,11 +360,18 @@ class Index:
         only: Any = None,
         exclude: Any = None,
         where: Any = None,
+        radius: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        diversity: float | None = None,
         threads: int | None = None,
     ) -> Neighbors:
         """Search for mean(liked), or 2 mean(liked) − mean(disliked), without those items.
 
-        Cosine averages unit vectors. The options are those of `search`.
+        A dict of id to weight gives a weighted mean. Cosine averages unit vectors. For several
+        users, give a list of collections or dicts, or a sparse matrix with a row of weights for
+        each and ids as columns; one who liked nothing gets no hits. `disliked` takes the same
+        forms, and one collection serves all. The options are those of `search`.
         """
         request = request_in(locals())
         snapshot = self._live.ready_for(request, "recommend")

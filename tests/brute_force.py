@@ -1,5 +1,7 @@
 """Float64 answers, and the data, that the tests of the index share."""
 
+from collections import Counter
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
@@ -129,3 +131,29 @@ def assert_exact(truth, found, atol=1e-6):
 def assert_same(found, expected):
     np.testing.assert_array_equal(found.ids, expected.ids)
     np.testing.assert_array_equal(found.distances, expected.distances)
+
+
+def shaped_truth(truth, k, groups, apart=None, *, radius=None, diversity=None, **grouping):
+    """Each query's ids under a search's shaping options. `apart` is between the stored vectors."""
+    answers = np.full((len(truth), k), -1)
+    for answer, own in zip(answers, truth):
+        pool, taken = [], Counter()
+        for id in np.argsort(own, kind="stable").tolist():
+            is_past = own[id] == np.inf or (radius is not None and own[id] > radius)
+            if is_past or len(pool) == (max(4 * k, 20) if diversity else k):
+                break
+            group = groups[id] if grouping else None
+            taken[group] += 1
+            if group is None or taken[group] <= grouping.get("group_size", 1):
+                pool.append(id)
+        picks = pool[:1] if diversity else pool
+        while len(picks) < min(k, len(pool)):
+            gains = diversity * apart[np.ix_(pool, picks)].min(axis=1) - (1 - diversity) * own[pool]
+            picks.append(pool[np.where(np.isin(pool, picks), -np.inf, gains).argmax()])
+        answer[: len(picks)] = picks
+    return answers
+
+
+def share_found(wanted, ids):
+    hits = sum(np.isin(own[own >= 0], found).sum() for own, found in zip(wanted, ids))
+    return hits / (wanted >= 0).sum()

@@ -25,6 +25,8 @@ from jlann.cli.where import condition, where_option
 
 Names = tuple[str, ...]
 
+_PASSED_ON = "k", "recall", "delta", "probes", "threads"
+_PASSED_ON += "radius", "group_by", "group_size", "diversity"
 _FILES_READ = ("path", "ids_path", "pairs_path", "only_from", "exclude_from")
 
 pairs_option = click.option(
@@ -64,7 +66,7 @@ def searching(command: Command) -> Command:
     ) -> None:
         if no_rerank and rerank is not None:
             raise click.UsageError("give --rerank or --no-rerank, not both")
-        options = {name: others.pop(name) for name in ("k", "recall", "delta", "probes", "threads")}
+        options = {name: others.pop(name) for name in _PASSED_ON}
         options["rerank"] = rerank if isinstance(rerank, int) else not no_rerank
         inputs = index_path, *map(others.get, _FILES_READ)
         others["output"] = choose_output(others.pop("format_"), others["output"], *inputs)
@@ -107,6 +109,20 @@ def searching(command: Command) -> Command:
         click.option("--exclude", multiple=True, metavar="ID", help="Leave these out; repeatable."),
         click.option("--exclude-from", metavar="FILE", help="Leave out the ids in this file."),
         where_option,
+        click.option("--radius", type=float, help="Leave out hits that are farther than this."),
+        click.option("--group-by", metavar="FIELD", help="Limit the hits that share its value."),
+        click.option(
+            "--group-size",
+            type=click.IntRange(min=1),
+            default=1,
+            metavar="N",
+            help="Hits for each value of --group-by.  [default: 1]",
+        ),
+        click.option(
+            "--diversity",
+            type=click.FloatRange(0, 1),
+            help="How much to prefer hits that are unlike the earlier ones.",
+        ),
         output_options,
         threads_option,
         store.verify_option,

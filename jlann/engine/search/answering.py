@@ -12,8 +12,10 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.search import filters, planner, runner
 from jlann.engine.search.conditions import check_condition
-from jlann.engine.search.request import Request
+from jlann.engine.search.request import Request, plain_request, refuse_without_originals
+from jlann.engine.search.shaping import Hits, Source, first_depth, shaped, shaped_batch, within
 from jlann.engine.search.strategies.exact import EXACT
+from jlann.engine.search.tastes import tastes_of
 from jlann.engine.state.id_map import is_one_id, is_padding
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
 from jlann.threads import thread_count
@@ -42,28 +44,38 @@ def _as_rows(snapshot: Snapshot | None, queries: Any) -> tuple[Matrix, bool]:
     return checks.as_matrix(queries, "queries", snapshot.parts.dim if snapshot else None)
 
 
-def _nothing(matrix: Matrix, request: Request) -> Neighbors:
+def no_hits(count: int, request: Request, is_single: bool) -> Neighbors:
+    """The answer of an index that has never held a vector."""
     for where in request.where if isinstance(request.where, list | tuple) else [request.where]:
         check_condition({} if where is None else where)
-    shape = checks.as_queries(matrix, checks.is_sparse(matrix)).shape[0], 0
+    shape = (0,) if is_single else (count, 0)
     return Neighbors(np.empty(shape, np.int64), np.empty(shape, np.float32))
 
 
-def _named(snapshot: Snapshot, labels: np.ndarray, distances: np.ndarray) -> Neighbors:
+def _nothing(matrix: Matrix, request: Request, is_single: bool = False) -> Neighbors:
+    return no_hits(checks.as_queries(matrix, checks.is_sparse(matrix)).shape[0], request, is_single)
+
+
+def named(snapshot: Snapshot, hits: Hits, is_single: bool = False) -> Neighbors:
+    labels, distances = (hits[0][0], hits[1][0]) if is_single else hits
     names = snapshot.parts.ids.names
     return Neighbors(labels if names is None else names.strings(labels), distances)
 
 
+def _as_queries(snapshot: Snapshot, request: Request, matrix: Matrix) -> Matrix:
+    """A kernel finds a bad row by itself, but could not name one in a part of the batch."""
+    has_own = request.only is not None or isinstance(request.where, list | tuple)
+    if has_own or snapshot.parts.model.sparse or not checks.is_packed(matrix):
+        return checks.as_queries(matrix, snapshot.parts.model.sparse)
+    return matrix
+
+
 def _filtered(
-    snapshot: Snapshot, matrix: Matrix, request: Request, without: filters.Groups | None = None
+    snapshot: Snapshot, matrix: Matrix, request: Request
 ) -> Iterator[tuple[np.ndarray | slice, Matrix, filters.Filter]]:
     """The queries in parts that each take one strategy: their numbers, vectors and filter."""
-    parts = snapshot.parts
-    has_own = request.only is not None or isinstance(request.where, list | tuple)
-    if has_own or parts.model.sparse or not checks.is_packed(matrix):
-        matrix = checks.as_queries(matrix, parts.model.sparse)  # a part could not name a bad row
-    few = planner.few_rows(parts, request)
-    for numbers, shared in filters.resolve(snapshot, request, matrix.shape[0], few, without):
+    matrix, few = _as_queries(snapshot, request, matrix), planner.few_rows(snapshot.parts, request)
+    for numbers, shared in filters.resolve(snapshot, request, matrix.shape[0], few):
         for among, filter_ in planner.split(snapshot, request, shared):
             some = among if numbers is None else numbers if among is None else numbers[among]
             yield (slice(None), matrix, filter_) if some is None else (some, matrix[some], filter_)
@@ -93,26 +105,55 @@ def _answer_one(
     return runner.run_one(snapshot, choice, request, query, filter_)
 
 
-def _search_rows(
-    snapshot: Snapshot | None,
-    matrix: Matrix,
-    single: bool,
-    request: Request,
-    without: filters.Groups | None = None,
-) -> Neighbors:
-    """`without` holds more rows to leave out for each query."""
-    if snapshot is None:
-        found = _nothing(matrix, request)
-    else:
-        shape = matrix.shape[0], min(request.k, snapshot.count)
+class ByVectors(Source):
+    """`queries` are float32 rows, sparse if the index is."""
+
+    def __init__(self, snapshot: Snapshot, request: Request, queries: Matrix) -> None:
+        self.snapshot, self.request, self.queries = snapshot, request, queries
+        self.may_miss = request.aims_at_recall
+        if request.radius is not None and request.radius < 0:
+            snapshot.parts.settings.check_radius(request.radius)
+        if not snapshot.parts.settings.store:
+            refuse_without_originals(request)
+
+    def nearest(self, depth: int, filter_: filters.Filter) -> Hits:
+        snapshot, request, queries = self.snapshot, self.request, self.queries
+        if request.is_shaped or depth > request.k:
+            request = plain_request(request.unfiltered or request, max(depth, 1))
+        if queries.shape in snapshot.parts.query_shapes:
+            labels, distances = _answer_one(snapshot, request, queries[0], filter_)
+            return within((labels[None], distances[None]), self.request.radius)
+        shape = queries.shape[0], depth
         labels, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
-        for some, queries, filter_ in _filtered(snapshot, matrix, request, without):
-            if queries.shape in snapshot.parts.query_shapes and shape[0] == 1:
-                labels[some], distances[some] = _answer_one(snapshot, request, queries[0], filter_)
+        for some, own in planner.split(snapshot, request, filter_):
+            if some is None:
+                labels, distances = answer(snapshot, request, queries, own)
             else:
-                labels[some], distances[some] = answer(snapshot, request, queries, filter_)
-        found = _named(snapshot, labels, distances)
-    return Neighbors(found.ids[0], found.distances[0]) if single else found
+                labels[some], distances[some] = answer(snapshot, request, queries[some], own)
+        return within((labels, distances), self.request.radius)
+
+    def part(self, numbers: np.ndarray) -> "ByVectors":
+        return ByVectors(self.snapshot, self.request, self.queries[numbers])
+
+
+def by_vectors(snapshot: Snapshot, request: Request, matrix: Matrix) -> ByVectors:
+    return ByVectors(snapshot, request, _as_queries(snapshot, request, matrix))
+
+
+def _hits(
+    snapshot: Snapshot, matrix: Matrix, request: Request, without: filters.Groups | None = None
+) -> Hits:
+    """`without` holds more rows to leave out for each query."""
+    source, few = by_vectors(snapshot, request, matrix), planner.few_rows(snapshot.parts, request)
+    return shaped_batch(snapshot, request, source, matrix.shape[0], few, without)
+
+
+def _search_rows(
+    snapshot: Snapshot | None, matrix: Matrix, is_single: bool, request: Request
+) -> Neighbors:
+    if snapshot is None:
+        return _nothing(matrix, request, is_single)
+    return named(snapshot, _hits(snapshot, matrix, request), is_single)
 
 
 def _search_anew(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbors:
@@ -133,7 +174,10 @@ def _search_anew(snapshot: Snapshot | None, queries: Any, request: Request) -> N
     if isinstance(request.where, list | tuple):
         return _search_rows(snapshot, queries[None], True, request)
     filter_ = filters.for_one_query(snapshot, request)
-    return _named(snapshot, *_answer_one(snapshot, request, queries, filter_))
+    if request.is_shaped:
+        source = ByVectors(snapshot, request, queries[None])
+        return named(snapshot, shaped(snapshot, request, source, filter_), True)
+    return named(snapshot, _answer_one(snapshot, request, queries, filter_))
 
 
 def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbors:
@@ -161,6 +205,9 @@ def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbo
 def explain(snapshot: Snapshot | None, queries: Any, request: Request) -> dict[str, Any]:
     matrix, _ = _as_rows(snapshot, queries)
     count, work = matrix.shape[0], 0
+    if request.is_shaped:  # tell of its first search
+        first = plain_request(request.unfiltered or request, first_depth(request))
+        request = replace(first, only=request.only, exclude=request.exclude, where=request.where)
     strategies: Counter[str] = Counter()
     if snapshot is None:
         strategies[EXACT.name] = len(_nothing(matrix, request).ids)
@@ -218,23 +265,21 @@ def search_radius(
         for some, rows, filter_ in _filtered(snapshot, matrix, request):
             within = within_radius(snapshot, request, rows, filter_, radius)
             answers |= dict(zip(numbers[some].tolist(), within))
-        found = [_named(snapshot, *answers[number]) for number in range(len(answers))]
+        found = [named(snapshot, answers[number]) for number in range(len(answers))]
     return found[0] if single else found
 
 
 def similar(snapshot: Snapshot | None, ids: Any, request: Request) -> Neighbors:
     rows = rows_of_ids(snapshot, ids, "ids")
-    vectors = snapshot.parts.store.take(rows) if snapshot else np.empty((0, 0), np.float32)
-    return _search_rows(snapshot, vectors, is_one_id(ids), request, list(rows[:, None]))
+    if snapshot is None:
+        return no_hits(0, request, False)
+    hits = _hits(snapshot, snapshot.parts.store.take(rows), request, list(rows[:, None]))
+    return named(snapshot, hits, is_one_id(ids))
 
 
 def recommend(snapshot: Snapshot | None, liked: Any, disliked: Any, request: Request) -> Neighbors:
-    likes = rows_of_ids(snapshot, liked, "liked")
-    dislikes = rows_of_ids(snapshot, disliked, "disliked")
-    if snapshot is None or not len(likes):
-        raise ValueError("liked must hold at least one id")
-    weights = np.full(len(likes), (2 if len(dislikes) else 1) / len(likes))
-    weights = np.append(weights, np.full(len(dislikes), -1 / max(len(dislikes), 1)))
-    rows = np.append(likes, dislikes)
-    query = snapshot.parts.store.blend(rows, weights, snapshot.parts.settings.metric == "cosine")
-    return _search_rows(snapshot, query, True, request, [rows])
+    queries, own_rows, has_likes, is_single = tastes_of(snapshot, liked, disliked)
+    assert snapshot is not None
+    labels, distances = _hits(snapshot, queries, request, own_rows)
+    labels[~has_likes], distances[~has_likes] = -1, np.inf
+    return named(snapshot, (labels, distances), is_single)

@@ -96,6 +96,19 @@ def _joined(snapshot: Snapshot, selection: Selection | None, given: Filter) -> F
     return Filter(selection, only, exclude)
 
 
+def narrowed(snapshot: Snapshot, filter_: Filter, numbers: np.ndarray, without: Groups) -> Filter:
+    """For some of the queries, each of which leaves out more rows."""
+    selection, only, exclude = filter_.part(numbers)
+    return _joined(snapshot, selection, Filter(None, only, _both(exclude, without)))
+
+
+def _both(exclude: Groups | None, without: Groups) -> Groups:
+    if exclude is None:
+        return without
+    each = exclude * len(without) if len(exclude) == 1 else exclude
+    return [np.concatenate(pair) for pair in zip(each, without)]
+
+
 def _as_mask_or_list(rows: np.ndarray, size: int) -> np.ndarray:
     if len(rows) <= 2 * SHORT:
         return _sorted_set(rows)
@@ -122,10 +135,7 @@ def resolve(
     `few` rows go together, and the others go with those that have the same condition.
     """
     only, exclude = (_rows(snapshot, request, name, queries) for name in ("only", "exclude"))
-    if without is not None and exclude is not None:
-        each = exclude * queries if len(exclude) == 1 else exclude
-        without = [np.concatenate(pair) for pair in zip(each, without)]
-    given = Filter(None, only, exclude if without is None else without)
+    given = Filter(None, only, exclude if without is None else _both(exclude, without))
     if not isinstance(request.where, list | tuple):
         yield None, _joined(snapshot, _selection(snapshot, request, request.where), given)
         return

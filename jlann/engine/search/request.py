@@ -14,6 +14,7 @@ from jlann.engine.state.id_map import is_one_id
 from jlann.engine.state.values import MAX_NESTING
 
 DEFAULT_RECALL = 0.95
+MAX_DIVERSE = 2048  # hits; picking them takes time in proportion to the square
 _TARGETS = "recall", "delta", "probes"
 
 
@@ -25,6 +26,10 @@ class Request:
     probes: int | None = None
     rerank: bool | int = True
     threads: int | None = None
+    radius: float | None = None
+    group_by: str | None = None
+    group_size: int = 1
+    diversity: float | None = None
     only: Any = None
     exclude: Any = None
     where: Any = None
@@ -46,6 +51,15 @@ class Request:
     def depth(self) -> int:
         """How many are to be re-ranked, or 0 if the caller gave no number."""
         return 0 if isinstance(self.rerank, bool) else self.rerank
+
+    @property
+    def is_shaped(self) -> bool:
+        return not (self.radius is self.group_by is self.diversity is None)
+
+    @property
+    def pool(self) -> int:
+        """How many hits the k are picked from."""
+        return max(4 * self.k, 20) if self.diversity else self.k
 
     def options(self) -> dict[str, Any]:
         """As `Index.search` takes them."""
@@ -91,6 +105,24 @@ def check_delta(delta: Any) -> float:
     return float(delta)
 
 
+def check_share(name: str, value: Any) -> float:
+    if not 0 <= checks.check_number(name, value) <= 1:
+        raise ValueError(f"{name} must lie from 0 to 1; got {value}")
+    return float(value)
+
+
+def _check_radius(name: str, radius: Any) -> float:
+    """Rounded as the distances are, so that one which was returned serves as a radius."""
+    with np.errstate(over="ignore"):
+        return float(np.float32(checks.check_number(name, radius)))
+
+
+def _check_field(name: str, field: Any) -> str:
+    if not isinstance(field, str):
+        raise TypeError(f"{name} must be the name of a field; got {field!r:.60}")
+    return str(field)
+
+
 def _check_rerank(name: str, rerank: Any) -> bool | int:
     return bool(rerank) if isinstance(rerank, bool | np.bool_) else checks.check_count(name, rerank)
 
@@ -108,6 +140,10 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "probes": _or_none(checks.check_count),
     "rerank": _check_rerank,
     "threads": _or_none(checks.check_count),
+    "radius": _or_none(_check_radius),
+    "group_by": _or_none(_check_field),
+    "group_size": lambda name, size: min(checks.check_count(name, size), checks.MAX_COUNT),
+    "diversity": _or_none(lambda name, diversity: check_share(name, diversity) or None),
 }
 _DEFAULTS = {field.name: field.default for field in fields(Request) if not field.kw_only}
 _values_in, _values_of = itemgetter(*_CHECKS), attrgetter(*_CHECKS)
@@ -124,7 +160,19 @@ def _unfiltered(*values: Any) -> Request:
         checks.check_count(f"rerank, for k={request.k},", request.rerank, request.k)
     if request.delta is not None and request.rerank is not True:
         raise ValueError(f"delta needs rerank=True; got rerank={request.rerank}")
+    if request.group_by is None and request.group_size != 1:
+        raise ValueError("group_size needs group_by, to name the field")
+    if request.diversity:
+        checks.check_count("k, with diversity,", request.k, 1, MAX_DIVERSE)
     return request
+
+
+@lru_cache(maxsize=256)
+def plain_request(request: Request, k: int) -> Request:
+    """The search for k hits on which a request with no filter bases its shaped answer."""
+    recall, rerank = request.recall, max(request.depth, k) if request.depth else request.rerank
+    given = {"delta": request.delta, "probes": request.probes, "threads": request.threads}
+    return check_request(k=k, recall=recall, rerank=rerank, **given)
 
 
 def request_in(arguments: Mapping[str, Any]) -> Request:
@@ -136,6 +184,8 @@ def request_in(arguments: Mapping[str, Any]) -> Request:
     only, exclude, where = _filters_in(arguments)
     if only is exclude is where is None:
         return request
+    if isinstance(where, list | tuple):  # whose conditions may share an iterator
+        where = _spent(where, 0, {})
     return Request(*_values_of(request), only, exclude, where, unfiltered=request)
 
 
@@ -147,6 +197,7 @@ def check_request(**options: Any) -> Request:
 
 def refuse_without_originals(request: Request) -> None:
     needs = {"recall": request.recall, "delta": request.delta, "rerank": request.depth or None}
+    needs["diversity"] = request.diversity
     for name, value in needs.items():
         if value is not None:
             raise ValueError(f"{name} needs the original vectors, but store=None keeps none")

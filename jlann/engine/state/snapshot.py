@@ -49,6 +49,7 @@ class Parts:
     workspaces: dict[Any, list[Any]] = field(default_factory=dict, init=False)
     plans: dict[Any, Plan] = field(default_factory=dict, init=False)  # see planner.py
     selections: dict[Any, Any] = field(default_factory=dict, init=False)  # see selections.py
+    groupings: dict[str, Any] = field(default_factory=dict, init=False)  # see groups.py
 
     @cached_property
     def view(self) -> IndexView:

@@ -90,13 +90,6 @@ class DenseStore:
     def take(self, rows: np.ndarray) -> Matrix:
         return _finite(self.values[rows].astype(np.float32, copy=False))
 
-    def blend(self, rows: np.ndarray, weights: np.ndarray, unit: bool) -> Matrix:
-        """One row: the weighted sum of the rows, or of their directions."""
-        vectors = self.take(rows).astype(np.float64)
-        if unit:
-            weights = _per_length(weights, (vectors**2).sum(axis=1))
-        return (vectors * weights[:, None]).sum(axis=0, keepdims=True)
-
     def keeping(self, rows: np.ndarray) -> "DenseStore":
         return DenseStore(gathered(self.values, rows))
 

@@ -13,6 +13,7 @@ from jlann.checks import Matrix, is_sparse
 from jlann.engine.search import answering
 from jlann.engine.search.id_sets import is_for_each_query
 from jlann.engine.search.request import check_request
+from jlann.integrations.dask import shaping
 from jlann.integrations.dask.cluster import share_out
 from jlann.integrations.dask.shards import MappedShards
 from jlann.progress import report
@@ -27,17 +28,23 @@ class Answer(NamedTuple):
     ids: np.ndarray
     distances: np.ndarray
     shards: np.ndarray  # break ties, so that it does not matter which worker held which
+    groups: np.ndarray  # under group_by, a key for each hit's value or None; else no columns
     complaints: dict[str, str]  # those that every shard has, by the option that they are about
 
 
-def _merged(answers: list[Answer], k: int) -> Answer:
+def _merged(answers: list[Answer], options: dict[str, Any]) -> Answer:
     if len(answers) == 1:
         return answers[0]
-    whole = [np.concatenate(arrays, axis=1) for arrays in list(zip(*answers))[:3]]
-    order = np.lexsort((whole[2], whole[1]))[:, :k]
+    *whole, groups = (np.concatenate(arrays, axis=1) for arrays in list(zip(*answers))[:4])
+    order = np.lexsort((whole[2], whole[1]))
     order += whole[0].shape[1] * np.arange(len(order))[:, None]
-    ids, distances, shards = (array.take(order) for array in whole)
-    return Answer(ids, distances, shards, _shared(answers))
+    if options["group_by"] is None:
+        ids, distances, shards = (array.take(order[:, : options["k"]]) for array in whole)
+    else:
+        places = shaping.capped_places(order, whole[0], groups, options)
+        ids, distances = shaping.hits_at(whole[0], whole[1], places)
+        shards, groups = whole[2].take(places), groups.take(places)
+    return Answer(ids, distances, shards, groups, _shared(answers))
 
 
 def _shared(answers: list[Answer]) -> dict[str, str]:
@@ -52,12 +59,16 @@ def _search_shards(
     for number, index in zip(paths, mapped.get(list(paths.values()))):
         complaints: dict[str, str] = {}
         request = check_request(**options)
-        request = replace(request, complaints=complaints) if request.unfiltered else request
-        ids, distances = answering.search(index._live.ready_for(request), queries, request)
-        answers.append(Answer(ids, distances, np.full(ids.shape, number, np.int32), complaints))
+        if request.unfiltered or request.is_shaped:
+            request = replace(request, complaints=complaints)
+        snapshot = index._live.ready_for(request)
+        ids, distances = answering.search(snapshot, queries, request)
+        groups = shaping.group_keys(snapshot, ids, request.group_by)
+        shards = np.full(ids.shape, number, np.int32)
+        answers.append(Answer(ids, distances, shards, groups, complaints))
         if len(answers) == _UNMERGED:
-            answers = [_merged(answers, options["k"])]
-    return _merged(answers, options["k"])
+            answers = [_merged(answers, options)]
+    return _merged(answers, options)
 
 
 def _search_on_worker(paths: dict[int, Path], queries: Matrix, options: dict[str, Any]) -> Answer:
@@ -78,7 +89,7 @@ def _search_cluster(
             call = partial(_search_on_worker, own_paths, queries, own_options)
             place = {"workers": [worker], "allow_other_workers": True} if worker else {}
             futures.append(client.submit(call, key=f"jlann-search-{uuid.uuid4().hex}", **place))
-        return _merged(client.gather(futures), options["k"])
+        return _merged(client.gather(futures), options)
     finally:
         for future in futures:
             future.release()

@@ -18,7 +18,7 @@ from jlann.engine.search.request import Request, check_request, request_in
 from jlann.engine.search.selections import select
 from jlann.engine.state.id_map import as_ids
 from jlann.engine.state.snapshot import Snapshot
-from jlann.integrations.dask import building, searching
+from jlann.integrations.dask import building, searching, shaping
 from jlann.integrations.dask.changing import changing
 from jlann.integrations.dask.cluster import check_client, compute, task
 from jlann.integrations.dask.manifest import OWN_FACTS, Manifest, manifest_bytes, parse_manifest
@@ -164,6 +164,10 @@ class ShardedIndex:
         only: Any = None,
         exclude: Any = None,
         where: Any = None,
+        radius: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
+        diversity: float | None = None,
         threads: int | None = None,
     ) -> "jlann.Neighbors":
         """Like `Index.search`. `recall` and `delta` hold for the whole.
@@ -181,8 +185,9 @@ class ShardedIndex:
             condition = check_condition({} if where is None else where)
             for complaint in check_fields(condition, self._fields(build)):
                 warnings.warn(complaint.text, stacklevel=5)
-        options = request.options() | {"k": min(request.k, max(facts["count"], 1))}
-        if build.target and request.aims_at_recall and request.rerank is True:
+        options = shaping.shard_options(request, facts)
+        is_plain = request.rerank is True and not request.is_shaped  # as when it was calibrated
+        if build.target and request.aims_at_recall and is_plain:
             options |= build.target(request.k, request.target)
         # Products that overflow or vanish could not be merged.
         matrix, powers = checks.near_unit(matrix) if facts["metric"] == "ip" else (matrix, None)
@@ -190,6 +195,9 @@ class ShardedIndex:
         if powers is not None:
             with np.errstate(over="ignore", under="ignore"):
                 distances = np.ldexp(distances, powers[:, None])
+        if request.is_shaped:
+            shards = self._mapped.get(list(build.paths.values())) if request.diversity else []
+            ids, distances = shaping.of_whole(shards, request, ids, distances)
         return jlann.Neighbors(ids[0], distances[0]) if single else jlann.Neighbors(ids, distances)
 
     def metadata(self, ids: Any, fields: Any = None) -> Any:

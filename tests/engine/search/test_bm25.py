@@ -228,7 +228,7 @@ def test_a_saved_index_answers_alike_without_reading_its_texts(index, tmp_path, 
 def test_wrong_postings_are_refused_and_harmless_when_mapped(tmp_path, name, value):
     saved, path = io.BytesIO(), tmp_path / "a.jlann"
     indexed(texts(50)).save(saved)
-    description, arrays, *_ = read_arrays(saved, "saved", np.empty)
+    description, arrays, *_ = read_arrays(saved, "saved", mapped=False)
     arrays[f"words.{name}"][1::3] = value
     with open(path, "wb") as file:
         write_arrays(file, description, arrays)

@@ -1,0 +1,141 @@
+"""From the items that users liked and disliked, in any of their forms, to a query for each user."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlann.checks import CHUNK_BYTES, Matrix, is_sparse
+from jlann.engine.search.id_sets import is_for_each_query, plain
+from jlann.engine.state.id_map import is_one_id
+from jlann.engine.state.snapshot import Snapshot, rows_of_ids
+from jlann.engine.state.stores import SparseStore
+from jlann.kernels.search.shaping import blend_rows
+from jlann.kernels.vectors.rows import new_vector
+
+
+class Weighted(NamedTuple):
+    """Rows and their weights, for each user in turn."""
+
+    users: np.ndarray  # whose each is
+    rows: np.ndarray
+    weights: np.ndarray
+    count: int | None  # of users, or None if one collection was given
+
+
+class Tastes(NamedTuple):
+    queries: Matrix
+    own_rows: list[np.ndarray]  # that each user named
+    has_likes: np.ndarray  # a user without any has a stand-in for a query, and gets no hits
+    is_single: bool
+
+
+def _weights_of(ids: Any, count: int, name: str) -> list[Any]:
+    if not isinstance(ids, Mapping) or all(weight is None for weight in ids.values()):
+        return [1] * count
+    for id, weight in ids.items():
+        if not isinstance(weight, numbers.Number | np.bool_) or isinstance(weight, complex):
+            raise TypeError(
+                f"a dict in {name} gives each id a weight, but {id!r:.60} has {weight!r:.60}; "
+                "for several users, give a list of collections or dicts"
+            )
+    return list(ids.values())
+
+
+def _of_matrix(snapshot: Snapshot | None, matrix: Any, name: str) -> Weighted:
+    if snapshot and snapshot.parts.ids.names is not None:
+        raise TypeError(f"this index has string ids, so {name} cannot be a sparse matrix")
+    if matrix.dtype.kind not in "fiub":
+        raise TypeError(f"the weights in {name} must be real numbers; got {matrix.dtype}")
+    table = (matrix if matrix.ndim == 2 else matrix.reshape(1, -1)).astype(np.float64).tocsr(True)
+    table.sum_duplicates()
+    table.eliminate_zeros()
+    users = np.arange(table.shape[0]).repeat(np.diff(table.indptr))
+    count = table.shape[0] if matrix.ndim == 2 else None
+    return Weighted(users, rows_of_ids(snapshot, table.indices, name), table.data, count)
+
+
+def _weighted(snapshot: Snapshot | None, given: Any, name: str) -> Weighted:
+    if is_sparse(given):
+        return _of_matrix(snapshot, given, name)
+    given = list(given) if isinstance(given, Iterator) else plain(given)
+    is_batch = is_for_each_query(given)
+    sizes, ids, weights = [], [], []
+    for own in (np.asarray(given) if hasattr(given, "ndim") else given) if is_batch else [given]:
+        if is_sparse(own):
+            raise TypeError(f"give {name} as one sparse matrix, and not as a list of its rows")
+        listed = [own] if is_one_id(own) else own.tolist() if hasattr(own, "tolist") else list(own)
+        sizes.append(len(listed))
+        ids += listed
+        weights += _weights_of(own, len(listed), name)
+    users, rows = np.arange(len(sizes)).repeat(sizes), rows_of_ids(snapshot, ids, name)
+    return Weighted(users, rows, np.array(weights, np.float64), len(sizes) if is_batch else None)
+
+
+def _shares(items: Weighted, count: int, name: str, metric: str) -> tuple[np.ndarray, np.ndarray]:
+    """The weights as shares of their user's whole, and which users have any."""
+    users, weights = items.users, items.weights
+    totals = np.bincount(users, np.abs(weights), count)
+    if not np.isfinite(totals).all():
+        user = np.argmin(np.isfinite(totals))
+        raise ValueError(f"the weights in {name} must be finite, and user {user}'s are not")
+    has_any = totals > 0
+    if metric == "l2":  # where a query is a place, and so must move with the origin
+        totals = np.bincount(users, weights, count)
+        if (is_wrong := has_any & (totals <= 0)).any():
+            raise ValueError(
+                f"under l2, the weights in {name} must have a positive sum, and user "
+                f"{is_wrong.argmax()}'s do not; give what is unwanted as disliked"
+            )
+    return weights / np.where(has_any, totals, 1)[users], has_any
+
+
+def _blended(snapshot: Snapshot, starts: np.ndarray, rows: np.ndarray, weights: Any) -> Matrix:
+    store, is_unit = snapshot.parts.store, snapshot.parts.settings.metric == "cosine"
+    count, dim = len(starts) - 1, snapshot.parts.dim
+    if isinstance(store, SparseStore):
+        from scipy.sparse import vstack
+
+        each = [store.blend(rows[a:b], weights[a:b], is_unit) for a, b in pairwise(starts)]
+        return vstack(each, "csr") if each else store.take(rows)
+    queries, vector = np.empty((count, dim), np.float32), new_vector(store.rows)
+    step = max(1, CHUNK_BYTES // (8 * dim))
+    for first in range(0, count, step):
+        sums = np.zeros((min(step, count - first), dim))
+        spans = starts[first : first + step + 1]
+        blend_rows(store.rows, spans, rows, weights, is_unit, vector, sums)
+        with np.errstate(over="ignore"):  # the search refuses what is not finite
+            queries[first : first + step] = sums
+    return queries
+
+
+def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
+    likes, dislikes = _weighted(snapshot, liked, "liked"), _weighted(snapshot, disliked, "disliked")
+    count = 1 if likes.count is None else likes.count
+    if snapshot is None or not (len(likes.rows) or (likes.count is not None and snapshot.count)):
+        raise ValueError("liked must hold at least one id")
+    metric = snapshot.parts.settings.metric
+    weights, has_likes = _shares(likes, count, "liked", metric)
+    if likes.count is None and not has_likes[0]:
+        raise ValueError("liked must hold at least one id whose weight is not 0")
+    users, rows = likes.users, likes.rows
+    if dislikes.count not in (None, count):
+        raise ValueError(f"disliked has {dislikes.count} collections of ids for {count} users")
+    if len(dislikes.rows):
+        if dislikes.count is None:  # they are every user's
+            owners = np.arange(count).repeat(len(dislikes.rows))
+            dislikes = Weighted(owners, *(np.tile(each, count) for each in dislikes[1:3]), count)
+        away, has_dislikes = _shares(dislikes, count, "disliked", metric)
+        weights = np.append(weights * (1 + has_dislikes[users]), -away)
+        users, rows = np.append(users, dislikes.users), np.append(rows, dislikes.rows)
+    if not has_likes.all():  # a zero vector would be the slowest of queries
+        idle = np.flatnonzero(~has_likes)
+        users, weights = np.append(users, idle), np.append(weights, np.ones(len(idle)))
+        rows = np.append(rows, (rows if len(rows) else snapshot.present())[:1].repeat(len(idle)))
+    order = users.argsort(kind="stable")
+    rows, starts = rows[order], users[order].searchsorted(np.arange(count + 1)).astype(np.int64)
+    own_rows = [rows[start:stop] for start, stop in pairwise(starts.tolist())]
+    queries = _blended(snapshot, starts, rows, weights[order])
+    return Tastes(queries, own_rows, has_likes, likes.count is None)
