@@ -37,7 +37,8 @@ class Index:
         metric: "l2" (Euclidean, not squared), "cosine" (1 − cos) or "ip" (−inner product).
         eps, n_components: either one selects the textbook index, which projects to the lemma's
             dimension for that distortion, or to the dimension given, and searches exactly there.
-        projection: a `Projection` kind.
+        projection: a `Projection` kind; or, with `n_components`, "pca" for the vectors' principal
+            axes or "prefix" for their leading coordinates.
         bits: stored for each projected dimension: 1, 2, 4, 8 or 32.
         cells: how many cells the vectors are split into.
         store: how originals are kept for re-ranking: "float32", "float16", "int8", "int4", or None

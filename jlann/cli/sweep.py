@@ -43,10 +43,16 @@ def _numbers(text: str) -> list[int]:
     "--kinds",
     type=_names,
     metavar="LIST",
-    help="Of gaussian, rademacher, achlioptas, orthogonal, hadamard, sparse.  "
-    "[default: gaussian,orthogonal; sparse for sparse rows]",
+    help="Of gaussian, rademacher, achlioptas, orthogonal, hadamard, sparse, pca, prefix, and "
+    "rotation, which keeps every dimension.  "
+    "[default: gaussian,orthogonal,pca,prefix,rotation; sparse for sparse rows]",
 )
-@click.option("--bits", type=_numbers, metavar="LIST", default="32", help="Of 1, 2, 4, 8, 32.")
+@click.option(
+    "--bits",
+    type=_numbers,
+    metavar="LIST",
+    help="Of 1, 2, 4, 8, 32.  [default: several; 32 with --kinds]",
+)
 @click.option(
     "--rerank",
     type=_numbers,
@@ -55,7 +61,7 @@ def _numbers(text: str) -> list[int]:
 )
 @click.option("--seeds", type=int, default=3, help="Runs of each setting, for the error bars.")
 @click.option(
-    "--recall", type=float, default=0.9, help="Name the smallest dimension that reaches this."
+    "--recall", type=float, default=0.9, help="Name the smallest setting that reaches this."
 )
 @click.option("--eps", type=float, default=0.5, help="Mark the lemma's dimension for this error.")
 @click.option("--rows", type=click.IntRange(2), help="Use only the first so many rows.")
@@ -72,17 +78,17 @@ def sweep(
     read: Reader,
     **options: Any,
 ) -> None:
-    """Measure recall, latency, bytes and distortion against dimension.
+    """Find the fewest dimensions and bits that keep the recall.
 
-    It takes a file of vectors or the name of a corpus, and writes a CSV file, plots and one HTML
-    report.
+    It compares random projections, PCA, the leading dimensions and fewer bits, on a file of vectors
+    or a corpus. It writes a CSV file, plots and one HTML report, and prints the code to build.
 
     \b
-    Example: jlann sweep datasets/fashion-mnist-test-images.gz --bits 1,32
+    Example: jlann sweep datasets/fashion-mnist-test-images.gz
     """
     from jlann.evaluation.sources import open_corpus
     from jlann.evaluation.sweep import running as experiment
-    from jlann.evaluation.sweep.report import SMALLEST_HEADERS, Report
+    from jlann.evaluation.sweep.report import STARS, Report
 
     # What only the report needs is checked now, not after minutes of measuring.
     require("matplotlib", "plot")
@@ -97,10 +103,13 @@ def sweep(
     report.write(output)
 
     click.echo(inert(f"{corpus.name}: {report.setup()}") + "\n")
-    title = f"The smallest dimension tried that reaches recall {report.recall:g}"
-    print_table(SMALLEST_HEADERS, report.smallest(), title=title)
-    click.echo("\n" + "\n".join(report.findings()))
+    for title, headers, cells in (report.smallest(), *report.comparisons()):
+        print_table(headers, cells, title=title)
+        click.echo()
+    click.echo("\n".join([STARS, "", *report.findings()]))
     click.echo(inert(f"Wrote {output / 'report.html'}, with sweep.csv and the plots beside it."))
+    sentences, code = report.verdict()
+    click.echo("\n".join(["", *sentences, *([""] if code else []), *code]))
 
 
 def _check_writable(folder: Path) -> None:

@@ -13,6 +13,9 @@ COLOURS = {
     "orthogonal": "#009e73",
     "hadamard": "#e69f00",
     "sparse": "#d55e00",
+    "pca": "#7b3294",
+    "prefix": "#b39b00",
+    "rotation": "#000000",
     "faiss-random": "#8c8c8c",
     "faiss-pca": "#5d3a00",
 }

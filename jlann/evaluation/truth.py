@@ -117,6 +117,10 @@ class Truth:
 
         An answer as near as the last true neighbour is right. A repeated or negative id is not.
         """
+        return float(self.hits(found).sum()) / (len(found) * self.ids.shape[1])
+
+    def hits(self, found: np.ndarray) -> np.ndarray:
+        """For each of those answers, how many of its ids are right."""
         k = self.ids.shape[1]
         found = np.sort(np.asarray(found, np.int64)[:, :k], axis=1)
         counts = found >= 0
@@ -131,7 +135,7 @@ class Truth:
             self.vectors, self.queries, found[query_rows, places], query_rows, self.metric
         )
         tied = distances <= farthest[query_rows]
-        return float(listed.sum() + tied.sum()) / (len(found) * k)
+        return listed.sum(axis=1) + np.bincount(query_rows[tied], minlength=len(found))
 
 
 def _nearest_rows(vectors: Rows, queries: Rows, k: int, metric: str) -> np.ndarray:

@@ -5,7 +5,9 @@ import re
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.spatial.distance import cdist
 
+import jlann
 from jlann import min_dim
 from jlann.cli import main
 from jlann.evaluation.sweep import plots as sweep_plots
@@ -45,6 +47,39 @@ def test_it_names_the_smallest_dimension_that_the_csv_bears_out(swept):
     assert f"re-ranked, the smallest dimension for a recall@10 of 0.95 is {least} (" in output
     assert "With no re-ranking, no dimension tried reaches" in output
     assert "360 vectors of 784 dimensions" in output
+
+
+@pytest.mark.parametrize(
+    "options", ["--kinds pca --dims 4,32 --bits 4,32", "--kinds rotation --bits 2"]
+)
+def test_it_ends_with_code_that_gets_the_recall_it_states(images, tmp_path, monkeypatch, options):
+    monkeypatch.setattr(sweep_plots, "png_bytes", lambda figure: b"")
+    names = {"jlann": jlann, "vectors": images[:400], "queries": images[400:430]}
+    for name in ("vectors", "queries"):
+        np.save(tmp_path / f"{name}.npy", names[name])
+    files = tmp_path / "vectors.npy", "--queries", tmp_path / "queries.npy", "-o", tmp_path
+    output = run(*files, "--seeds", 1, "--no-baselines", *options.split()).output
+    *code, search = output.splitlines()[-3:]
+    assert code[0] in (tmp_path / "report.html").read_text("utf-8").split("What to build")[1]
+    exec("\n".join(code), names)
+    true = np.argsort(cdist(names["queries"], names["vectors"]), axis=1)[:, :10]
+    recall = np.mean([np.isin(*pair) for pair in zip(true, eval(search, names).ids)])
+    stated = re.search(r"smallest setting.*?bytes, recall ([\d.]+)", output)[1]
+    assert 0.9 <= recall == pytest.approx(float(stated), abs=0.001)
+
+
+def test_padding_draws_no_vertical_line_and_a_rotation_is_marked(images, monkeypatch):
+    monkeypatch.setattr(sweep_plots, "png_bytes", lambda figure: figure)
+    options = {"kinds": "gaussian", "rerank": 0, "seeds": 1, "baselines": False}
+    rows = jlann.sweep(images[:200, 300:400], dims=[4, 16, 32, 64, 100], **options)
+    figures = sweep_plots.draw_sweep(rows, 180, 0.5, 0.9)
+    (by_bytes,), (by_dimension,) = (
+        figures[n].axes[0].containers for n in ("recall-by-bytes", "recall")
+    )
+    assert list(by_bytes[0].get_xdata()) == [rows[2]["bytes"], rows[3]["bytes"]]
+    assert list(by_dimension[0].get_xdata()) == [4, 16, 32, 64]
+    (star,) = [line for line in figures["recall"].axes[0].lines if "rotation" in line.get_label()]
+    assert star.get_xydata().tolist() == [[100, 1]]
 
 
 def test_the_report_holds_every_plot_and_fetches_nothing(swept):

@@ -1,8 +1,9 @@
-"""What a sweep compares: jlann's projections, and FAISS's random projection and PCA."""
+"""What a sweep compares: jlann's ways to shrink vectors, and FAISS's random projection and PCA."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from jlann.evaluation.distortion import LinearMap, sample_rows, squared_lengths
 from jlann.evaluation.truth import Rows
 from jlann.index import Index
 
-RANDOM, PCA = "faiss-random", "faiss-pca"
+BASELINES = RANDOM, PCA = "faiss-random", "faiss-pca"
+ROTATION = "rotation"  # keeps every dimension, and saves only by fewer bits
 # PCA's cost is cubic in the smaller of the sample's two sides, so wide data gets a short sample.
 _PCA_ROWS, _PCA_SIDE = 20_000, 2048
 
@@ -35,9 +37,19 @@ def as_compared(rows: Rows, metric: str) -> Rows:
     return scaled.astype(np.float32)
 
 
-def reduce_with_jlann(corpus: Corpus, kind: str, dim: int, bits: int, seed: int) -> Reduced:
-    index = Index(corpus.metric, n_components=dim, projection=kind, bits=bits, cells=1, seed=seed)
-    index.add(corpus.vectors)
+def index_settings(method: str, dim: int, bits: int) -> dict[str, Any]:
+    """What `Index` is given, both to measure a setting and in the report's line of code."""
+    if method == ROTATION:
+        return {"bits": bits, "cells": 1}
+    return {"n_components": dim, "projection": method, "bits": bits}
+
+
+def reduce_with_jlann(corpus: Corpus, method: str, dim: int, bits: int, seed: int) -> Reduced:
+    index = Index(corpus.metric, **index_settings(method, dim, bits), seed=seed)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*rotated without loss")  # which the row will say
+        index.add(corpus.vectors)
+    index.search(corpus.queries[:1], 1, rerank=False)  # so that there are codes to count
     assert index.projection is not None
 
     def search(query: Rows, k: int, depth: int) -> np.ndarray:

@@ -8,10 +8,15 @@ import numpy as np
 
 from jlann.bounds import max_eps, min_dim
 from jlann.evaluation.figures import COLOURS, new_figure, png_bytes
+from jlann.evaluation.sweep.comparing import ERRORS, at_most_bits, depth_label
+from jlann.evaluation.sweep.methods import BASELINES, ROTATION
 from jlann.evaluation.sweep.running import DISTORTION_ROWS, Row, curves
 
 Measure = Literal["recall", "latency_ms", "bytes", "distortion_rms", "distortion_max"]
 _BIT_STYLES = {32: "o-", 8: "s--", 4: "D-.", 2: "v:", 1: "^--"}
+_MOST_CURVES = 16  # over all the panels of a plot against dimension
+# FAISS's curves often lie on jlann's, so they are drawn as rings that show from behind.
+_BEHIND = {"markersize": 9, "fillstyle": "none", "linewidth": 0.7, "zorder": 1.5}
 _LEMMA_RED = "#b2182b"
 
 
@@ -19,16 +24,13 @@ def lemma_dims(count: int, eps: float) -> dict[str, int]:
     return {"one query": min_dim(count, eps, pairs="query"), "all pairs": min_dim(count, eps)}
 
 
-def depth_label(depth: int) -> str:
-    return f"best {depth:,} re-ranked" if depth else "no re-ranking"
-
-
 def draw_sweep(rows: Sequence[Row], count: int, eps: float, recall: float) -> dict[str, bytes]:
     """Return PNG images by name, for a sweep over `count` vectors."""
     at_k = f"recall@{rows[0]['k']}"
+    few = rows if len(curves(rows)) <= _MOST_CURVES else at_most_bits(rows)
     figures = {
-        "recall": _by_depth(rows, "Recall against dimension", "recall", at_k),
-        "latency": _by_depth(rows, "Latency against dimension", "latency_ms", "ms a query"),
+        "recall": _by_depth(few, "Recall against dimension", "recall", at_k),
+        "latency": _by_depth(few, "Latency against dimension", "latency_ms", "ms a query"),
         "bytes": _bytes(rows),
     }
     for panel in figures["latency"].axes:
@@ -43,6 +45,7 @@ def draw_sweep(rows: Sequence[Row], count: int, eps: float, recall: float) -> di
     figures["recall-by-bytes"] = _by_depth(rows, "Recall against bytes", "recall", at_k, "bytes")
     for panel in figures["recall-by-bytes"].axes:
         _log_axis(panel, "x", 2)
+        panel.axhline(recall, color="k", linewidth=0.6, label=f"recall {recall:g}")
         panel.set(xlabel="bytes a vector", ylim=(0, 1.03))
     return {name: png_bytes(figure) for name, figure in figures.items()}
 
@@ -69,24 +72,41 @@ def _name(row: Row) -> str:
     return row["method"] if row["bits"] == 32 else f"{row['method']}, {row['bits']}-bit"
 
 
+def _by_bytes(rows: Sequence[Row]) -> list[list[Row]]:
+    """Short codes are padded to one size, of which only the most dimensions are worth having."""
+    rotations = [row for row in rows if row["method"] == ROTATION]
+    others = curves(row for row in rows if row["method"] != ROTATION)
+    by_size = ({round(row["bytes"]): row for row in curve} for curve in (*others, rotations))
+    return [list(curve.values()) for curve in by_size if curve]
+
+
 def _draw(
     panel: Any,
     rows: Sequence[Row],
     y: Measure,
     x: Literal["n_components", "bytes"] = "n_components",
 ) -> None:
-    for curve in curves(rows):
+    for curve in _by_bytes(rows) if x == "bytes" else curves(rows):
         method, bits = curve[0]["method"], curve[0]["bits"]
+        label = method if y.startswith("distortion") else _name(curve[0])
+        if method == ROTATION and x == "bytes":
+            label, bits = "rotation, fewer bits", 32
+        elif curve[-1]["rotated"] and method != ROTATION:
+            *curve, last = curve  # which is another map, and so no point of this curve
+            name = "no dimension dropped: a rotation"
+            panel.plot(last[x], last[y], "k*", markersize=10, fillstyle="none", label=name)
         panel.errorbar(
             [row[x] for row in curve],
             [row[y] for row in curve],
-            [row.get(f"{y}_std", 0) for row in curve],
+            [
+                ERRORS * row["recall_error"] if y == "recall" else row.get(f"{y}_std", 0)
+                for row in curve
+            ],
             fmt=_BIT_STYLES[bits],
             color=COLOURS[method],
-            label=method if y.startswith("distortion") else _name(curve[0]),
-            markersize=4,
-            linewidth=1.2,
+            label=label if curve else None,
             capsize=2,
+            **_BEHIND if method in BASELINES else {"markersize": 4, "linewidth": 1.2},
         )
 
 
@@ -136,10 +156,10 @@ def _distortion(rows: Sequence[Row], sampled: int, eps: float) -> Any:
     title = f"Distortion of the squared distances among {sampled:,} rows"
     figure, (typical, worst) = new_figure(title, 2)
     # Neither bits nor re-ranking changes the projection, so one curve speaks for each method.
-    shown = [row for curve in {c[0]["method"]: c for c in curves(rows)}.values() for row in curve]
+    shown = at_most_bits([row for row in rows if row["rerank"] == rows[0]["rerank"]])
     _draw(typical, shown, "distortion_rms")
     _draw(worst, shown, "distortion_max")
-    dims = [row["n_components"] for row in rows]
+    dims = [row["n_components"] for row in shown]
     needed = min_dim(sampled, eps)
     grid = np.unique(np.geomspace(min(dims), max(dims), 60).round().astype(int))
     typical.plot(grid, np.sqrt(2 / grid), "k", linewidth=0.8, label="Gaussian theory: √(2/m)")

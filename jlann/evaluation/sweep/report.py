@@ -10,15 +10,20 @@ from typing import NamedTuple
 
 from jlann import __version__
 from jlann.evaluation.corpora import Corpus
-from jlann.evaluation.sweep.methods import PCA
-from jlann.evaluation.sweep.plots import depth_label, draw_sweep, lemma_dims
+from jlann.evaluation.sweep import comparing
+from jlann.evaluation.sweep.comparing import Grid, Verdict, depth_label
+from jlann.evaluation.sweep.methods import PCA, ROTATION
+from jlann.evaluation.sweep.plots import draw_sweep, lemma_dims
 from jlann.evaluation.sweep.running import Row, curves
+from jlann.projection import SUBSPACE_KINDS
 from jlann.storage.atomic import replacing
 
-SMALLEST_HEADERS = ("method", "bits", "re-rank", "dimension", "recall", "bytes", "ms a query")
+STARS = "* marks the best of its line, and any that ties with it within the noise."
+_HEADERS = ("method", "bits", "re-rank", "dimension", "recall", "bytes", "ms a query")
 _CAPTIONS = {
     "recall": "The share of true neighbours found. The red lines are the lemma's dimensions.",
-    "recall-by-bytes": "The same recall, against the bytes held for each vector.",
+    "recall-by-bytes": "The same recall, against the bytes held for each vector. Codes are padded "
+    "to 32 dimensions, so of the settings with one size only the largest is drawn.",
     "latency": "The median query, asked alone on one thread. Every code is scanned: there are no "
     "cells, unlike in the default index.",
     "bytes": "What the index holds for each vector, without the originals that re-ranking reads. "
@@ -26,18 +31,19 @@ _CAPTIONS = {
     "share a curve.",
     "distortion": "The projection's own error, before any rounding to bits. The red curve is the "
     "lemma's bound for the rows measured, which a Gaussian projection keeps with probability 0.99. "
-    "It does not cover PCA.",
+    "It covers neither PCA nor the prefix, which only shorten distances.",
 }
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 1000px; margin: 2rem auto; padding: 0 1rem; }
 h1 { overflow-wrap: anywhere; line-height: 1.2; }
-figure { margin: 2rem 0; } img { max-width: 100%; } figcaption, footer { color: #555; }
+figure { margin: 2rem 0; } img { max-width: 100%; } figcaption { color: #555; }
 .scroll { overflow-x: auto; } summary { cursor: pointer; font-weight: 600; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0; }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd;
   white-space: nowrap; }
-th:first-child, td:first-child { text-align: left; } footer { margin-top: 2rem; }
+pre { background: #f3f3f3; padding: .8rem; overflow-x: auto; } td { white-space: pre; }
+th:first-child, td:first-child { text-align: left; }
 """
 
 
@@ -52,19 +58,30 @@ class Report(NamedTuple):
         (count, width), first = self.corpus.vectors.shape, self.rows[0]
         return (
             f"{count:,} vectors of {width:,} dimensions, {self.corpus.metric} metric; "
-            f"queries: {self.query_count:,}, k: {first['k']}, seeds: {first['seeds']}."
+            f"queries: {self.query_count:,}, k: {first['k']}, "
+            f"seeds: {max(row['seeds'] for row in self.rows)}."
         )
 
-    def smallest(self) -> list[list[str]]:
+    def smallest(self) -> Grid:
         """For each curve the least dimension that reaches the recall, or else its best try."""
         table = []
         for curve in sorted(curves(self.rows), key=lambda curve: curve[0]["rerank"]):
             row = max(curve, key=lambda row: (row["smallest"], row["recall"]))
-            cells = _cells(row)[: len(SMALLEST_HEADERS)]
+            cells = _cells(row)[: len(_HEADERS)]
             if not row["smallest"]:
                 cells[3] = f"none (best: {cells[3]})"
             table.append(cells)
-        return table
+        title = f"The smallest dimension tried that reaches recall {self.recall:g}"
+        return Grid(title, list(_HEADERS), table)
+
+    def comparisons(self) -> list[Grid]:
+        depths = sorted({row["rerank"] for row in self.rows})
+        ways = comparing.at_equal_dimensions, comparing.at_equal_bytes
+        return [way(self.rows, depth) for way in ways for depth in depths]
+
+    def verdict(self) -> Verdict:
+        width = self.corpus.vectors.shape[1]
+        return comparing.verdict(self.rows, self.recall, self.corpus.metric, width)
 
     def findings(self) -> list[str]:
         goal, sentences = f"recall@{self.rows[0]['k']} of {self.recall:g}", []
@@ -75,7 +92,9 @@ class Report(NamedTuple):
                 sentences.append(f"{opening} no dimension tried reaches a {goal}.")
                 continue
             found = f"{opening} the smallest dimension for a {goal} is {_least(reaching)}."
-            random = [row for row in reaching if row["method"] != PCA]
+            random = [
+                row for row in reaching if row["method"] not in (PCA, ROTATION, *SUBSPACE_KINDS)
+            ]
             if not random:
                 found += " No random projection reaches it."
             elif _least(random).split()[0] != _least(reaching).split()[0]:
@@ -118,26 +137,33 @@ class Report(NamedTuple):
             f"<figcaption>{escape(caption)}</figcaption></figure>"
             for name, caption in _CAPTIONS.items()
         )
-        every_header = (*SMALLEST_HEADERS, "rms distortion", "worst distortion")
-        if any(row["method"] == PCA for row in self.rows):
-            baselines = "PCA is fitted to the data and is not random, so it runs once."
-        else:
+        every_header = (*_HEADERS, "rms distortion", "worst distortion")
+        sentences, code = self.verdict()
+        ending = "".join(f"<p>{escape(s.replace('+/-', '±'))}</p>" for s in sentences)
+        ending += "<pre>{}</pre>".format(escape("\n".join(code), quote=False)) if code else ""
+        baselines = ""
+        if all(row["method"] != PCA for row in self.rows):
             baselines = "The FAISS baselines were not run. They need dense rows and FAISS."
         return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
-<p>{escape(self.setup())}</p>
+<p>{escape(self.setup())} Measured by jlann {__version__}.</p>
 <ul>{findings}</ul>
-<h2>The smallest dimension tried that reaches recall {self.recall:g}</h2>
-{_table(SMALLEST_HEADERS, self.smallest())}
+<h2>Like for like</h2>
+<p>{STARS} The method "rotation" keeps every dimension, and saves only by fewer bits.</p>
+{"".join(f"<h3>{escape(title)}</h3>{_table(*rest)}" for title, *rest in self.comparisons())}
 <h2>Curves</h2>
-<p>Error bars are one standard deviation over the seeds. {baselines}</p>
+<p>The error bars of recall are two standard errors, from the seeds and the choice of queries.
+The others are one standard deviation over the seeds. {baselines}</p>
 {figures}
+<details><summary>{self.smallest().title}</summary>
+{_table(*self.smallest()[1:])}</details>
 <details><summary>Every measurement</summary>
 {_table(every_header, map(_cells, self.rows))}</details>
-<footer>Measured by jlann {__version__}.</footer>
+<h2>What to build</h2>
+{ending}
 </body></html>
 """
 

@@ -14,26 +14,38 @@ from jlann.evaluation.corpora import HELD_OUT, Corpus, hold_out
 from jlann.evaluation.distortion import distortion, sample_rows
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.sweep.methods import (
+    BASELINES,
     PCA,
     RANDOM,
+    ROTATION,
     FaissBaselines,
     Reduced,
     as_compared,
+    index_settings,
     reduce_with_jlann,
 )
 from jlann.evaluation.truth import Rows, Truth, ground_truth
 from jlann.index import Index
 from jlann.progress import report
+from jlann.projection import SUBSPACE_KINDS
 from jlann.threads import one_blas_thread
 
 DISTORTION_ROWS = 500
 _LARGEST_DEFAULT_DIM = 1024
+# The methods and bits of a sweep that names neither. The Gaussian map is the lemma's own.
+_EVERY_CHOICE = {
+    "gaussian": (32,),
+    "orthogonal": (1, 4, 32),
+    "pca": (1, 4, 32),
+    "prefix": (1, 4, 32),
+    ROTATION: (1, 2, 4, 8),
+}
 
 
 class Row(TypedDict):
     """One setting. A figure is the mean over the seeds, and `_std` its standard deviation."""
 
-    method: str  # a projection kind, "faiss-random" or "faiss-pca"
+    method: str  # a projection kind, "rotation", "faiss-random" or "faiss-pca"
     bits: int
     rerank: int  # candidates re-ranked exactly; 0 for none
     n_components: int
@@ -49,6 +61,10 @@ class Row(TypedDict):
     distortion_max: float
     distortion_max_std: float
     smallest: bool  # whether this is the least dimension of its curve to reach the recall asked for
+    recall_error: float  # the standard error of `recall`, from the seeds and the choice of queries
+    rotated: (
+        bool  # whether no dimension is dropped, so that the map is a rotation whatever its kind
+    )
 
 
 class _Setting(NamedTuple):
@@ -66,19 +82,21 @@ def sweep(
     k: int = 10,
     dims: int | Iterable[int] | None = None,
     kinds: str | Iterable[str] | None = None,
-    bits: int | Iterable[int] = 32,
+    bits: int | Iterable[int] | None = None,
     rerank: int | Iterable[int] | None = None,
     seeds: int = 3,
     recall: float = 0.9,
     max_queries: int = 200,
     baselines: bool = True,
 ) -> list[Row]:
-    """Measure search in fewer dimensions, and return one dict for each setting.
+    """Measure search in fewer dimensions and fewer bits, and return one dict for each setting.
 
     `data` is rows (dense or sparse), a file or a corpus name, and `queries` is rows or a file to
-    match; without it some rows are held out. `dims` defaults to powers of two, `kinds` to Gaussian
-    and orthogonal (sparse, for sparse rows), and the `rerank` depths to 0 (none) and 10 k. On each
-    curve, the row with the least dimension whose mean reaches `recall` has `smallest` set.
+    match; without it some rows are held out. `dims` defaults to powers of two, and the `rerank`
+    depths to 0 (none) and 10 k. `kinds` are those of `Index(projection=)`, or "rotation" to keep
+    every dimension. By default, random maps, PCA, the prefix and the rotation are all tried, at
+    several `bits`; named kinds, and the "sparse" kind of sparse rows, get 32 bits. On each curve,
+    the row with the least dimension whose mean reaches `recall` has `smallest` set.
     `baselines` adds FAISS's random projection and PCA, for dense rows.
     """
     k, seeds = checks.check_count("k", k), checks.check_count("seeds", seeds)
@@ -94,11 +112,13 @@ def sweep(
         raise ValueError(f"k={k} must be below the {count} vectors, or every answer is right")
     sizes = _dimensions(dims, width)
     settings = [
-        _Setting(kind, bit_count, dim, seeds)
-        for kind, bit_count, dim in product(_kinds(kinds, corpus), _counts("bits", bits), sizes)
+        # Only the rounding of these is random.
+        _Setting(kind, bit_count, dim, 1 if kind in SUBSPACE_KINDS and bit_count == 32 else seeds)
+        for kind, bit_counts in _choices(kinds, bits, corpus).items()
+        for bit_count, dim in product(bit_counts, [width] if kind == ROTATION else sizes)
     ]
-    for setting in settings:  # a bad kind or bit count is refused before any long work
-        Index(corpus.metric, n_components=setting.dim, projection=setting.method, bits=setting.bits)
+    for method, bit_count, dim, _ in settings:  # a bad one is refused before any long work
+        Index(corpus.metric, **index_settings(method, dim, bit_count))
     sample = as_compared(sample_rows(corpus.vectors, DISTORTION_ROWS), corpus.metric)
     faiss = _baselines(corpus) if baselines else None
     if faiss:
@@ -112,19 +132,24 @@ def sweep(
         method, bit_count, dim, seed_count = setting
         trials = []
         for seed in range(seed_count):
-            if faiss and method in (RANDOM, PCA):
+            if faiss and method in BASELINES:
                 reduced = faiss.reduce(method, dim, seed)
             else:
                 reduced = reduce_with_jlann(corpus, method, dim, bit_count, seed)
             trials.append(_measure(reduced, truth, sample, depths))
-        rows += [_summarise(setting, k, depth, runs) for depth, runs in zip(depths, zip(*trials))]
+        for depth, runs in zip(depths, zip(*trials)):
+            rows.append(_summarise(setting, k, depth, runs, width))
     report("Sweeping", len(settings), len(settings))
 
     grouped = curves(rows)
     for curve in grouped:
-        if reaching := [row for row in curve if row["recall"] >= recall - 1e-12]:
+        if reaching := [row for row in curve if reaches(row, recall)]:
             reaching[0]["smallest"] = True
     return [row for curve in grouped for row in curve]
+
+
+def reaches(row: Row, recall: float) -> bool:
+    return row["recall"] >= recall - 1e-12
 
 
 def curves(rows: Iterable[Row]) -> list[list[Row]]:
@@ -142,13 +167,22 @@ def _counts(name: str, values: int | Iterable[int], least: int = 1) -> list[int]
     return sorted(distinct)
 
 
-def _kinds(kinds: str | Iterable[str] | None, corpus: Corpus) -> list[str]:
-    if kinds is None:
-        return ["sparse"] if checks.is_sparse(corpus.vectors) else ["gaussian", "orthogonal"]
-    named = [kinds] if isinstance(kinds, str) else list(dict.fromkeys(kinds))
+def _choices(
+    kinds: str | Iterable[str] | None, bits: int | Iterable[int] | None, corpus: Corpus
+) -> dict[str, Sequence[int]]:
+    """The methods to try, each with its bits."""
+    given, is_sparse = (
+        None if bits is None else _counts("bits", bits),
+        checks.is_sparse(corpus.vectors),
+    )
+    if kinds is None and not is_sparse:
+        return {kind: given or usual for kind, usual in _EVERY_CHOICE.items()}
+    named = ["sparse"] if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
     if not named or "auto" in named:
         raise ValueError(f"kinds must name projection kinds, such as 'gaussian'; got {named}")
-    return named
+    if is_sparse and (dense := [kind for kind in named if kind in (*SUBSPACE_KINDS, ROTATION)]):
+        raise ValueError(f"the kind {dense[0]!r} needs dense rows")
+    return {kind: given or (_EVERY_CHOICE[kind] if kind == ROTATION else [32]) for kind in named}
 
 
 def _dimensions(dims: int | Iterable[int] | None, width: int) -> list[int]:
@@ -204,7 +238,7 @@ def _truth(corpus: Corpus, k: int, max_queries: int) -> Truth:
 
 
 class _Trial(NamedTuple):
-    recall: float
+    recall: Any  # of each query
     latency_ms: float
     bytes: float
     distortion_rms: float
@@ -226,14 +260,19 @@ def _measure(reduced: Reduced, truth: Truth, sample: Rows, depths: list[int]) ->
                 start = time.perf_counter()
                 found.append(reduced.search(query, k, depth))
                 seconds.append(time.perf_counter() - start)
-            recall, latency = truth.recall(np.vstack(found)), 1000 * float(np.median(seconds))
+            recall, latency = truth.hits(np.vstack(found)) / k, 1000 * float(np.median(seconds))
             trials.append(_Trial(recall, latency, reduced.code_bytes, rms, worst))
     return trials
 
 
-def _summarise(setting: _Setting, k: int, depth: int, trials: Sequence[_Trial]) -> Row:
+def _summarise(setting: _Setting, k: int, depth: int, trials: Sequence[_Trial], width: int) -> Row:
+    by_query = np.mean([trial.recall for trial in trials], axis=0)
+    trials = [trial._replace(recall=trial.recall.mean()) for trial in trials]
     mean = _Trial(*np.mean(trials, axis=0).tolist())
     spread = _Trial(*np.std(trials, axis=0, ddof=min(1, len(trials) - 1)).tolist())
+    # One query shows no spread, so it is given the widest that a share can have.
+    query_variance = by_query.var(ddof=1) if len(by_query) > 1 else 0.25
+    error = np.sqrt(query_variance / len(by_query) + spread.recall**2 / len(trials))
     return Row(
         method=setting.method,
         bits=setting.bits,
@@ -251,4 +290,6 @@ def _summarise(setting: _Setting, k: int, depth: int, trials: Sequence[_Trial]) 
         distortion_max=mean.distortion_max,
         distortion_max_std=spread.distortion_max,
         smallest=False,
+        recall_error=float(error),
+        rotated=setting.dim == width and setting.method not in BASELINES,
     )

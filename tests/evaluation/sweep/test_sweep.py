@@ -4,10 +4,12 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 from scipy.spatial.distance import cdist, pdist
 from sklearn.decomposition import PCA
 
 from jlann import Index, sweep
+from jlann.evaluation.sweep import comparing
 
 QUICK = {"kinds": "gaussian", "seeds": 1, "baselines": False}
 
@@ -113,6 +115,46 @@ def test_a_benchmark_file_brings_its_queries_metric_and_truth(tmp_path, split):
         (from_file,) = sweep(tmp_path / "images.hdf5", **options)
         (from_rows,) = sweep(vectors, queries, metric="cosine", **options)
         assert from_file["recall"] == from_rows["recall"] < 1
+
+
+def test_by_default_every_way_to_shrink_is_tried(images):
+    found = sweep(images[:120, 400:440], dims=16, rerank=0, seeds=1, baselines=False)
+    tried = {(row["method"], row["n_components"], row["bits"]) for row in found}
+    assert {(kind, 16, 32) for kind in ("gaussian", "orthogonal", "pca", "prefix")} < tried
+    assert {("rotation", 40, 1), ("rotation", 40, 8), ("pca", 16, 4)} < tried
+    assert all(row["rotated"] == (row["method"] == "rotation") and row["bytes"] for row in found)
+
+
+def test_pca_and_the_prefix_match_brute_force_with_their_noise(split):
+    vectors, queries = split
+    true = nearest(queries, vectors, 10)
+    maps = {
+        "pca": PCA(300, svd_solver="full").fit(vectors).transform,
+        "prefix": lambda x: x[:, :300],
+    }
+    for row in sweep(*split, dims=300, kinds=maps, rerank=0, baselines=False):
+        found = nearest(*map(maps[row["method"]], (queries, vectors)), 10)
+        recalls = [overlap([got], [wanted]) for got, wanted in zip(found, true)]
+        assert row["recall"] == pytest.approx(np.mean(recalls), abs=0.01)
+        assert row["recall_error"] == pytest.approx(scipy.stats.sem(recalls), abs=0.002)
+
+
+def setting(method, size, recall, rerank=0):
+    facts = {"method": method, "bytes": size, "recall": recall, "rerank": rerank, "k": 10}
+    return facts | {"recall_error": 0.01, "n_components": size, "bits": 8, "rotated": False}
+
+
+def test_differences_within_the_noise_are_ties():
+    rows = [setting("pca", 32, 0.91), setting("prefix", 32, 0.89), setting("gaussian", 32, 0.8)]
+    rows += [setting("orthogonal", 64, 0.95), setting("faiss-pca", 16, 0.99)]
+    said, code = comparing.verdict(rows, 0.9, "l2", 100)
+    assert code[0] == 'index = jlann.Index("l2", n_components=32, projection="pca", bits=8)'
+    assert "tie" in said[1] and "prefix" in said[1] and "gaussian" not in said[1]
+    assert "clearly above it is orthogonal to 64" in said[2]
+    for grid in (comparing.at_equal_bytes(rows[:4], 0), comparing.at_equal_dimensions(rows[:4], 0)):
+        assert ["*" in cell for cell in grid.cells[0][1:]] == [True, True, False, False]
+    said, code = comparing.verdict(rows, 0.97, "l2", 100)
+    assert not code and "The nearest is orthogonal" in said[0]
 
 
 def test_default_dimensions_stay_below_the_inputs(images):

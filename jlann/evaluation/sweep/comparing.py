@@ -1,0 +1,140 @@
+"""Compares a sweep's settings at equal dimensions and equal bytes, and picks the smallest."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from jlann.evaluation.sweep.methods import BASELINES, ROTATION, index_settings
+from jlann.evaluation.sweep.running import Row, reaches
+
+ERRORS = 2  # standard errors that make a difference real
+_SAME_SIZE = 1.02  # sizes differ a little by the padding of the last block
+_MOST_NAMED = 4
+
+
+class Grid(NamedTuple):
+    title: str
+    headers: list[str]
+    cells: list[list[str]]
+
+
+def depth_label(depth: int) -> str:
+    return f"best {depth:,} re-ranked" if depth else "no re-ranking"
+
+
+def is_tie(first: Row, second: Row) -> bool:
+    noise = math.hypot(first["recall_error"], second["recall_error"])
+    return abs(first["recall"] - second["recall"]) <= ERRORS * noise
+
+
+def at_most_bits(rows: Sequence[Row]) -> list[Row]:
+    """The rows that show what each method loses by dropping dimensions, and not by rounding."""
+    rows = [row for row in rows if row["method"] != ROTATION] or rows
+    most = {row["method"]: row["bits"] for row in sorted(rows, key=lambda row: row["bits"])}
+    return [row for row in rows if row["bits"] == most[row["method"]]]
+
+
+def _line(rivals: Sequence[Row], methods: Iterable[str], note: Callable[[Row], str]) -> list[str]:
+    """Each method's best recall, with a star for the best of all and its ties."""
+    ranked = sorted(rivals, key=lambda row: (row["recall"], -row["bytes"]))
+    best = {row["method"]: row for row in ranked}
+    return [
+        f"{row['recall']:.3f}{'*' if is_tie(row, ranked[-1]) else ' '}{note(row)}" if row else "-"
+        for row in map(best.get, methods)
+    ]
+
+
+def at_equal_dimensions(rows: Sequence[Row], depth: int) -> Grid:
+    rows = at_most_bits([row for row in rows if row["rerank"] == depth])
+    methods, cells = list(dict.fromkeys(row["method"] for row in rows)), []
+    for dim in sorted({row["n_components"] for row in rows}):
+        rivals = [row for row in rows if row["n_components"] == dim]
+        label = f"{dim:,}" + " (rotation)" * any(row["rotated"] for row in rivals)
+        cells.append([label, *_line(rivals, methods, lambda row: "")])
+    title = f"Recall at equal dimensions, {depth_label(depth)}"
+    return Grid(title, ["dimensions", *methods], cells)
+
+
+def at_equal_bytes(rows: Sequence[Row], depth: int) -> Grid:
+    rows = [row for row in rows if row["rerank"] == depth]
+    methods, cells = list(dict.fromkeys(row["method"] for row in rows)), []
+    for budget in sorted({1 << math.ceil(math.log2(max(row["bytes"], 1))) for row in rows}):
+        rivals = [row for row in rows if row["bytes"] <= budget]
+        line = _line(rivals, methods, lambda row: f" {row['n_components']}x{row['bits']}")
+        cells.append([f"{budget:,}", *line])
+    title = f"Recall at equal bytes, {depth_label(depth)} (with dimensions x bits)"
+    return Grid(title, ["bytes up to", *methods], cells)
+
+
+def _described(row: Row) -> str:
+    kept = f"{row['method']} to {row['n_components']:,} dimensions"
+    if row["rotated"]:
+        kept = f"all {row['n_components']:,} dimensions"
+    bits = f"{row['bits']} bit{'s' * (row['bits'] > 1)}"
+    recall = f"recall {row['recall']:.3f} +/- {ERRORS * row['recall_error']:.3f}"
+    return f"{kept} at {bits} ({row['bytes']:,.0f} bytes, {recall})"
+
+
+def _named(rows: Sequence[Row]) -> str:
+    names = list(dict.fromkeys(map(_described, rows)))
+    more = f"; and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return "; ".join(names[:_MOST_NAMED]) + more
+
+
+def _smallest(rows: Sequence[Row]) -> Row | None:
+    """Of those that are as small as any, the one that re-ranks least, and then finds most."""
+    least = min((row["bytes"] for row in rows), default=0)
+    small = [row for row in rows if row["bytes"] <= _SAME_SIZE * least]
+    return min(small, key=lambda row: (row["rerank"], -row["recall"]), default=None)
+
+
+class Verdict(NamedTuple):
+    sentences: list[str]
+    code: list[str]  # builds the smallest setting and searches it; empty if none reaches the target
+
+
+def _code(row: Row, metric: str) -> list[str]:
+    settings = index_settings(row["method"], row["n_components"], row["bits"])
+    given = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    return [
+        f"index = jlann.Index({metric!r}, {given})".replace("'", '"'),
+        "index.add(vectors)",
+        f"index.search(queries, k={row['k']}, rerank={row['rerank'] or False})",
+    ]
+
+
+def verdict(rows: Sequence[Row], target: float, metric: str, width: int) -> Verdict:
+    rows = [row for row in rows if row["method"] not in BASELINES]
+    goal = f"a recall@{rows[0]['k']} of {target:g}"
+    reaching = [row for row in rows if reaches(row, target)]
+    if (best := _smallest(reaching)) is None:
+        nearest = max(rows, key=lambda row: row["recall"])
+        found = f"{_described(nearest)}, with {depth_label(nearest['rerank'])}"
+        advice = "Try more dimensions, more bits or a deeper re-rank."
+        return Verdict([f"No setting tried reaches {goal}. The nearest is {found}. {advice}"], [])
+
+    sentences = [
+        f"The smallest setting that reaches {goal} is {_described(best)}, "
+        f"with {depth_label(best['rerank'])}."
+    ]
+    rivals = [row for row in rows if row["rerank"] == best["rerank"] and row is not best]
+    ties = [r for r in rivals if r["bytes"] <= _SAME_SIZE * best["bytes"] and is_tie(r, best)]
+    if ties:
+        ties.sort(key=lambda row: -row["recall"])
+        sentences.append(f"It is a tie, within the noise, with {_named(ties)}.")
+    if not reaches(best, target + ERRORS * best["recall_error"]):
+        clear = _smallest([r for r in rivals if reaches(r, target + ERRORS * r["recall_error"])])
+        safer = f"; the smallest that is clearly above it is {_described(clear)}" if clear else ""
+        sentences.append(f"Its margin over the target is within the noise{safer}.")
+    if best["rerank"]:
+        originals = (
+            f"Re-ranking reads the originals, {4 * width:,} bytes each, which can stay on disk."
+        )
+        alone = _smallest([row for row in reaching if not row["rerank"]])
+        without = (
+            f" Without them (store=None), the smallest is {_described(alone)}." if alone else ""
+        )
+        sentences.append(originals + without)
+    else:
+        sentences.append("No re-ranking is needed, so store=None can drop the originals.")
+    return Verdict(sentences, _code(best, metric))
