@@ -13,7 +13,7 @@ from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.recall.calibration import SAMPLE_SIZE
 from jlann.engine.state import lists
-from jlann.engine.state.id_map import Ids, Names
+from jlann.engine.state.id_map import Ids, Names, hashes_of
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space, suits_summaries
 from jlann.engine.state.settings import BITS, CODED_BITS, MAX_CELLS, Settings, check_settings
@@ -92,7 +92,8 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     arrays["keys"] = labels = parts.ids.labels[present]
     if parts.ids.names:
         arrays["keys"] = np.arange(len(labels), dtype=np.int64)
-        arrays["names.text"], arrays["names.ends"] = parts.ids.names.packed(labels)
+        text, ends = parts.ids.names.packed(labels)
+        arrays |= _within("names", {"text": text, "ends": ends, "hashes": hashes_of(text, ends)})
     arrays |= metadata_arrays(snapshot.table, present) | word_arrays(snapshot)
     if parts.model.row_code_words:
         arrays[_row_codes_name(parts.model)] = Selection(parts.row_codes, present)
@@ -302,9 +303,13 @@ def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
         row_codes = read.array(_row_codes_name(model), "float32", count, model.row_code_words)
     names = None
     if "names.text" in read.arrays:
-        names = Names(
-            read.array("names.text", "uint8", None), read.array("names.ends", "int64", count)
+        text, ends = (
+            read.array("names.text", "uint8", None),
+            read.array("names.ends", "int64", count),
         )
+        # Whoever reads a file whole can afford a dict of its ids, which is quicker.
+        is_hashed = contents.verify is not None and "names.hashes" in read.arrays
+        names = Names(text, ends, read.array("names.hashes", "int64", count) if is_hashed else None)
     ids = Ids(read.array("keys", "int64", count), np.zeros(count, np.int32), names)
     inverted = _read_lists(read, model, count)
     extras = *read_calibration(contents, model), read.state["outdated"] is True

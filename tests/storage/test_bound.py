@@ -283,6 +283,53 @@ def test_a_write_leaves_the_large_arrays_in_the_file(tmp_path):
     assert path.read_bytes()[start : len(content)] == content[start:]
 
 
+def test_string_ids_are_found_without_decoding_the_rest(tmp_path):
+    twins = ["plumless", "buckeroo"]  # which have the same CRC-32
+    jlann.open(path := tmp_path / "i.jlann").add(ROWS[:300], [twins[0], "", *map(hex, range(298))])
+    index = jlann.open(path)
+    assert twins[1] not in index and "" in index
+    index.add(ROWS[300:303], [twins[1], "0x5", "\ud800"], replace=True)
+    index.remove("0x6")
+    assert index._live.snapshot.parts.ids.names._decoded is None
+    for _ in range(2):
+        reader, ids = jlann.open(path), [*twins, "0x5", "\ud800", "0x7"]
+        np.testing.assert_array_equal(reader[ids], ROWS[[0, 300, 301, 302, 9]])
+        assert reader.search(ROWS[9], 2, only=["0x6", "0x7", None]).ids.tolist() == ["0x7", None]
+        assert reader._live.snapshot.parts.ids.names._decoded is None
+        index.compact()
+
+
+def test_attributes_words_and_calibration_survive_reopening_refreshing_and_undoing(path):
+    def facts(index):
+        found = index.search_text("red fox", 5)
+        about = index.info()
+        return index.attributes, about["text"], about["calibration"], [*map(list, found)]
+
+    index, follower = jlann.open(path), jlann.open(path)
+    index.add(blobs(2500, 64), metadata={"body": [f"fox {n}" for n in range(2500)]})
+    index.index_text("body")
+    assert follower.refresh() and facts(follower) == facts(index)
+    inode, before = path.stat().st_ino, facts(index)
+
+    def change():
+        index.attributes |= {"model": "m"}
+        index.calibrate(ROWS[:30])
+        index.add(ROWS[0], 9000, metadata={"body": "a red fox"})
+        index.update([7, 500], {"body": ["red", None]})
+        index.remove(501)
+
+    with pytest.raises(KeyError), index.transaction():
+        change()
+        index.index_text("n")
+        index.remove(501)
+    assert facts(index) == facts(jlann.open(path)) == before and not follower.refresh()
+    change()
+    assert path.stat().st_ino == inode and follower.refresh()
+    assert facts(index) == facts(follower) == facts(jlann.open(path)) == facts(jlann.load(path))
+    attributes, _, calibration, (ids, _) = facts(follower)
+    assert (attributes, calibration, ids[:3]) == ({"model": "m"}, "queries", [7, 9000, 502])
+
+
 def test_where_a_mapped_file_cannot_be_replaced_it_is_not_mapped(path, monkeypatch):
     monkeypatch.setattr(sharing, "OPEN_FILES_ARE_BUSY", True)
     index = jlann.open(path)

@@ -6,6 +6,7 @@ Every row has an int64 *label*: its id, or the number of its string among the `N
 import numbers
 import threading
 import uuid
+import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,8 @@ from jlann.engine.state.memory import with_room
 from jlann.errors import FormatError
 from jlann.kernels.id_table import IdTable, find_rows, insert_rows
 
+_LABEL = 2**31 - 1  # the bits of a hash that hold its label, which is never this large
+_MANY = 8  # when one name in so many is looked up, all are decoded
 _NO_ID = "the index file is damaged: a row has no id, or no text"
 
 
@@ -87,16 +90,19 @@ def _encode(name: str) -> bytes:
 
 
 class Names:
-    """Strings, numbered in order of arrival. Those of a saved index are decoded when needed."""
+    """Strings, numbered in order of arrival. Those of a saved index are decoded when needed.
 
-    def __init__(self, text: np.ndarray, ends: np.ndarray) -> None:
-        self._text, self._ends = text.data, ends
+    With `hashes`, as `hashes_of` gives them, a few can be looked up without decoding the rest.
+    """
+
+    def __init__(
+        self, text: np.ndarray, ends: np.ndarray, hashes: np.ndarray | None = None
+    ) -> None:
+        self._text, self._ends, self._hashes = text.data, ends, hashes
         self._decoded: tuple[list[str], dict[str, int]] | None = None
+        self._later: list[str] = []
+        self._later_labels: dict[str, int] = {}
         self.size = len(text) + 8 * len(ends)
-
-    @property
-    def count(self) -> int:
-        return len(self._decoded[0] if self._decoded else self._ends)
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "Names":
@@ -108,29 +114,26 @@ class Names:
         except UnicodeDecodeError:
             raise FormatError("the index file is damaged: a string is not valid text") from None
 
+    def _saved(self, label: int) -> str:
+        return self._decode(self._ends[label - 1] if label else 0, self._ends[label])
+
     def _everything(self) -> tuple[list[str], dict[str, int]]:
         if self._decoded is None:
             ends = self._ends.tolist()
             names = list(map(self._decode, [0, *ends], ends))
-            # If threads race here, all go on with the one result that setdefault keeps.
-            decoded = names, dict(zip(names, range(len(names))))
-            self._decoded = self.__dict__.setdefault("_first_decoded", decoded)
-        return self._decoded  # type: ignore[return-value]
+            self._decoded = names, dict(zip(names, range(len(names))))
+        return self._decoded
 
     def strings(self, labels: np.ndarray) -> np.ndarray:
         """The string of each label, and None for -1."""
-        wanted, ends = labels.ravel().tolist(), self._ends
+        wanted, later, count = labels.ravel().tolist(), self._later, len(self._ends)
+        is_few = self._decoded is None and 2 * len(wanted) < count
+        saved = self._saved if is_few else self._everything()[0].__getitem__
         try:
-            if self._decoded is None and len(wanted) < len(ends):
-                found = [
-                    self._decode(ends[label - 1] if label else 0, ends[label])
-                    if label >= 0
-                    else None
-                    for label in wanted
-                ]
-            else:
-                names = self._everything()[0]
-                found = [names[label] if label >= 0 else None for label in wanted]
+            found = [
+                later[label - count] if label >= count else saved(label) if label >= 0 else None
+                for label in wanted
+            ]
         except IndexError:
             raise FormatError(_NO_ID) from None
         return np.array(found, object).reshape(labels.shape)
@@ -141,18 +144,43 @@ class Names:
             raise FormatError(_NO_ID)
         return _pack(self.strings(labels))
 
+    def _saved_labels(self, names: list[str | None]) -> dict[str, int]:
+        """A dict that has at least those of the names that were saved."""
+        hashes = self._hashes
+        if hashes is None or self._decoded or _MANY * len(names) > len(hashes):
+            return self._everything()[1]
+        texts = [name for name in names if name is not None]
+        lows = np.array([zlib.crc32(_encode(name)) << 31 for name in texts], np.int64)
+        spans = hashes.searchsorted(lows).tolist(), hashes.searchsorted(lows | _LABEL).tolist()
+        labels = [each & _LABEL for low, high in zip(*spans) for each in hashes[low:high].tolist()]
+        return {self._saved(label): label for label in labels if label < len(hashes)}
+
     def labels(self, strings: np.ndarray) -> np.ndarray:
         """The label of each string, or -1."""
-        known = self._everything()[1]
-        return np.array([known.get(name, -1) for name in strings.tolist()], np.int64)
+        names, later = strings.tolist(), self._later_labels
+        if not len(self._ends):
+            return np.array([later.get(name, -1) for name in names], np.int64)
+        saved = self._saved_labels(names)
+        return np.array([saved.get(name, later.get(name, -1)) for name in names], np.int64)
 
-    def learn(self, strings: np.ndarray) -> None:
-        names, known = self._everything()
-        for name in strings.tolist():
-            if name not in known:
-                names.append(name)
-                known[name] = len(names) - 1
+    def learn(self, strings: np.ndarray) -> np.ndarray:
+        """The label of each string, which is new if the string is."""
+        names, later, labels = strings.tolist(), self._later_labels, []
+        saved, count = self._saved_labels(names), len(self._ends)
+        for name in names:
+            if (label := saved.get(name, later.get(name))) is None:
+                self._later.append(name)
+                label = later[name] = count + len(self._later) - 1
                 self.size += len(_encode(name)) + 8
+            labels.append(label)
+        return np.array(labels, np.int64)
+
+
+def hashes_of(text: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """For each packed string, its CRC-32 above the 31 bits of its label; sorted."""
+    raw, stops = text.tobytes(), ends.tolist()
+    sums = (zlib.crc32(raw[start:stop]) for start, stop in zip([0, *stops], stops))
+    return np.sort(np.fromiter(sums, np.int64, len(stops)) << 31 | np.arange(len(stops)))
 
 
 def _pack(names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -201,8 +201,7 @@ def added(
     names, labels = snapshot.parts.ids.names if snapshot else None, ids
     if ids.dtype == object:
         names = names or Names.of([])
-        names.learn(ids)
-        labels = names.labels(ids)
+        labels = names.learn(ids)
     else:
         next_id = max(next_id, int(ids[0] if count == 1 else ids.max()) + 1)
     displaced = _NO_ROWS if are_fresh else _displaced_rows(snapshot, ids, labels, may_replace)
