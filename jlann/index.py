@@ -17,6 +17,7 @@ from jlann.engine.recall.evaluating import Evaluation, evaluate
 from jlann.engine.search import answering, listing
 from jlann.engine.search.answering import Neighbors
 from jlann.engine.search.id_sets import IdSet
+from jlann.engine.search.repeating import repeating
 from jlann.engine.search.request import check_delta, check_request, request_in
 from jlann.engine.search.text import search_both, search_text
 from jlann.engine.state.settings import check_settings
@@ -202,6 +203,7 @@ class Index:
         """
         self._live.calibrate(queries)
 
+    @repeating
     def search(
         self,
         queries: Any,

@@ -15,7 +15,9 @@ import numpy as np
 from jlann.checks import Matrix
 from jlann.engine.duplicates.finding import Join
 from jlann.engine.search.conditions import check_condition
+from jlann.engine.search.filters import depth_of_caller
 from jlann.engine.search.listing import rows_where
+from jlann.engine.search.planner import is_exact
 from jlann.engine.search.request import Request, check_delta, refuse_without_originals
 from jlann.engine.state.attributes import check_attributes
 from jlann.engine.state.id_map import is_one_id
@@ -203,6 +205,8 @@ class LiveIndex:
         if snapshot is None:
             if self.settings.store is None:
                 refuse_without_originals(request)
+        elif not snapshot.parts.model.copies:
+            return snapshot if is_exact(snapshot, request) else updates.with_codes(snapshot)
         elif snapshot.parts.is_outdated and (
             request.aims_at_recall or (self.settings.metric == "ip" and request.delta != 0)
         ):
@@ -218,7 +222,7 @@ class LiveIndex:
                 f"a recall of {asked:g} was asked for, but the rounding of "
                 f"store={self.settings.store!r} leaves about {ceiling:.3f} of the true neighbours; "
                 "the target holds for the rounded vectors",
-                stacklevel=4,
+                stacklevel=depth_of_caller(),
             )
 
     def _brought_up_to_date(self) -> Snapshot | None:

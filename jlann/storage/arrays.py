@@ -220,7 +220,10 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
     if not np.isfinite(biases).all():
         raise ValueError("its array 'biases' has a value out of range")
     bits = checks.check_choice("bits", read.state["bits"], BITS)
-    copies, has_fine_codes = read.count("copies", 1, 2), bits == 1 and "fine" in read.arrays
+    copies, has_fine_codes = (
+        read.count("copies", int(not settings.store), 2),
+        bits == 1 and "fine" in read.arrays,
+    )
     by_postings = sparse and read.state.get("postings") is True
     fit = read.count("fitted", 1, checks.MAX_COUNT), by_postings, read.size("residual")
     return Model(projection, space, centroids, biases, sparse, bits, copies, has_fine_codes, *fit)

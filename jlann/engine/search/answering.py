@@ -156,7 +156,7 @@ def _search_rows(
     return named(snapshot, _hits(snapshot, matrix, request), is_single)
 
 
-def _search_anew(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbors:
+def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbors:
     is_array = type(queries) is np.ndarray and queries.dtype.kind in "fiu"
     if not (snapshot and is_array and queries.shape in snapshot.parts.query_shapes):
         matrix, single = _as_rows(snapshot, queries)
@@ -178,28 +178,6 @@ def _search_anew(snapshot: Snapshot | None, queries: Any, request: Request) -> N
         source = ByVectors(snapshot, request, queries[None])
         return named(snapshot, shaped(snapshot, request, source, filter_), True)
     return named(snapshot, _answer_one(snapshot, request, queries, filter_))
-
-
-def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbors:
-    """If this request has just been planned for one vector, run that plan again.
-
-    Every line here is a measurable share of a query's time.
-    """
-    pool = snapshot and type(queries) is np.ndarray and snapshot.parts.workspaces.get(request)
-    if pool and queries.dtype is _FLOAT32 and queries.ndim == 1:
-        try:
-            solo = pool.pop()
-            solo.room[:] = queries
-        except (IndexError, ValueError):  # another thread has it, or the width is wrong
-            return _search_anew(snapshot, queries, request)
-        is_same = solo.rows == snapshot.rows and solo.removed == snapshot.removed
-        if is_same and solo.kernel.run(*solo.arguments) < 0:
-            names, labels = snapshot.parts.ids.names, solo.labels
-            found = labels.copy() if names is None else names.strings(labels), solo.distances.copy()
-            pool.append(solo)
-            return tuple.__new__(Neighbors, found)
-        pool.append(solo)
-    return _search_anew(snapshot, queries, request)
 
 
 def explain(snapshot: Snapshot | None, queries: Any, request: Request) -> dict[str, Any]:

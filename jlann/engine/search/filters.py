@@ -47,11 +47,11 @@ def complain(complaints: dict[str, str], request: Request) -> None:
     if request.complaints is not None:
         request.complaints.update(complaints)
     for text in complaints.values() if request.complaints is None else ():
-        warnings.warn(text, stacklevel=_depth_of_caller())
+        warnings.warn(text, stacklevel=depth_of_caller())
 
 
-def _depth_of_caller() -> int:
-    """The stack level, for `complain`, of the first frame outside this package."""
+def depth_of_caller() -> int:
+    """The stack level, for a warning, of the first frame outside this package."""
     frame: Any = sys._getframe(1)
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith("jlann."):

@@ -63,6 +63,8 @@ def split(
 
 
 def is_exact(snapshot: Snapshot, request: Request) -> bool:
+    if not snapshot.count:
+        return True
     if request.rerank is not True or not snapshot.parts.settings.store:
         return False
     is_small = snapshot.count <= SMALL or 8 * request.k >= snapshot.count

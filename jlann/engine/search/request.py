@@ -148,6 +148,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 _DEFAULTS = {field.name: field.default for field in fields(Request) if not field.kw_only}
 _values_in, _values_of = itemgetter(*_CHECKS), attrgetter(*_CHECKS)
 _filters_in = itemgetter("only", "exclude", "where")
+FILTERS = frozenset(_DEFAULTS.keys() - _CHECKS.keys())
 
 
 @lru_cache(maxsize=256, typed=True)

@@ -84,7 +84,8 @@ class Solo:
 
     def __init__(self, snapshot: Snapshot, choice: Choice, task: Task) -> None:
         self.query = np.zeros(snapshot.parts.dim, np.float32)
-        self.room = memoryview(self.query)  # which is quicker to assign to than an array
+        self.shape, names = self.query.shape, snapshot.parts.ids.names
+        self.name = np.ndarray.copy if names is None else names.strings  # from labels to ids
         self.labels, self.distances = np.zeros(task.k, np.int64), np.zeros(task.k, np.float32)
         self.job = task.job(
             choice, dense_rows(self.query[None]), (self.labels, self.distances), None
@@ -114,7 +115,7 @@ def run_one(
 ) -> Answer:
     """`run`, for one float32 vector.
 
-    An unfiltered request leaves its `Solo` under its own key, where `answering.search` finds it.
+    An unfiltered request leaves its `Solo` under its own key, where `repeating.py` finds it.
     """
     k, depth = min(request.k, snapshot.count), min(request.depth, snapshot.count)
     exclude = filter_.exclude
@@ -128,7 +129,7 @@ def run_one(
     if solo is None or solo.choice[:2] != choice[:2] or (solo.job.k, solo.job.depth) != (k, depth):
         solo = Solo(snapshot, choice, Task(k, depth))
     solo.aim(snapshot, choice, exclude)
-    solo.query[:] = query
+    solo.query[...] = query
     if solo.kernel.run(*solo.arguments) >= 0:
         raise checks.refuse_row("queries", 0)
     answer = solo.labels.copy(), solo.distances.copy()

@@ -122,7 +122,8 @@ def repacked(
     if covered.any():
         packed = with_summaries(packed, covered, lists.summaries.codes)
     packed.radii[:], packed.norm_terms[:] = lists.radii, lists.norm_terms
-    kernels.copy_lists(lists, renumbered, packed)
+    if len(rows):
+        kernels.copy_lists(lists, renumbered, packed)
     return packed
 
 

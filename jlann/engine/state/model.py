@@ -31,7 +31,7 @@ class Model:
     biases: np.ndarray
     sparse: bool
     bits: int  # 32 means float points, screened by 8-bit codes
-    copies: int  # cells that hold each row
+    copies: int  # cells that hold each row; 0 in a small index that keeps no codes
     has_fine_codes: bool  # each row has a fine code too
     fitted: int  # vectors that it was fitted to
     by_postings: bool  # sparse rows that are searched exactly, since that is quicker than by codes

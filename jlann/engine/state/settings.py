@@ -40,6 +40,12 @@ class Settings:
     def is_textbook(self) -> bool:
         return self.eps is not None or self.n_components is not None
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether it keeps the originals, and leaves its codes and cells to the index."""
+        is_auto = self.projection == self.bits == self.cells == "auto"
+        return is_auto and bool(self.store) and not self.is_textbook
+
     def check_radius(self, radius: Any) -> float:
         if (checked := checks.check_number("radius", radius)) < 0 and self.metric != "ip":
             raise ValueError(f"radius cannot be negative under {self.metric}; got {checked}")

@@ -97,6 +97,7 @@ class Upkeep(NamedTuple):
 
 class Snapshot:
     __slots__ = (
+        "coded",
         "count",
         "next_id",
         "parts",
@@ -114,6 +115,7 @@ class Snapshot:
         self.parts, self.rows, self.removed = parts, rows, removed
         self.next_id, self.upkeep, self.table = next_id, upkeep, table
         self.count = rows - removed
+        self.coded: Snapshot | None = None  # see `updates.with_codes`
         self.spoiled = False  # a write has begun to use the spare room
         self.words: tuple[Segment, ...] | None = None  # read them with `words.words_of`
 

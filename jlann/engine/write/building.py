@@ -16,7 +16,7 @@ from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import SparseStore, Store, empty_store
 from jlann.engine.write import upkeep
 from jlann.engine.write.encoding import encode, entries_for
-from jlann.engine.write.fitting import fit_model, with_biases
+from jlann.engine.write.fitting import fit_model, uncoded_model, with_biases
 from jlann.engine.write.sorting import summarised
 from jlann.engine.write.subspaces import fit_subspace
 from jlann.kernels.encode.entries import Entries, add_to_sums, encode_rows, measure_rows
@@ -73,6 +73,7 @@ def build(
     earlier: Parts | None,
     threads: int,
     planned: int = 0,
+    needs_codes: bool = False,
 ) -> Snapshot:
     """Index the first `count` rows, none of them removed. `eps` allows for `planned` rows."""
     if count > SMALL:  # all at once, so that every core can compile
@@ -92,6 +93,16 @@ def build(
         projection = fit_subspace(settings, store, count, size)
     elif projection is None or (projection.kind, projection.n_components) != (kind, size):
         projection = Projection(dim, size, kind=kind, seed=settings.seed)
+    queries = earlier.queries if earlier else None
+    if count <= SMALL and settings.is_usual and not (sparse or needs_codes):
+        # It is searched exactly, so codes would only keep its first answer waiting for kernels.
+        model, no_codes = (
+            uncoded_model(settings, store, count, projection),
+            np.zeros((0, 0), np.float32),
+        )
+        inverted = lists.new_lists(np.zeros(1), 1, *lists.block_shape(model.space.width, 1, False))
+        parts = Parts(settings, model, inverted, store, no_codes, ids, queries=queries)
+        return Snapshot(parts, count, 0, next_id, Upkeep(), table)
     model, sample = fit_model(settings, store, count, projection, threads)
     width, cells = model.space.width, model.centroids.count
     row_codes = np.zeros((0, model.row_code_words), np.float32)
@@ -105,7 +116,6 @@ def build(
         inverted = lists.filled(some, count, cells, width, model.lossy, threads)
         return summarised(settings, model, inverted, threads)
 
-    queries = earlier.queries if earlier else None
     parts = Parts(settings, model, listed(entries), kept, row_codes, ids, queries=queries)
     snapshot = Snapshot(parts, count, 0, next_id, Upkeep(), table)
 

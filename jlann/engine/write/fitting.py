@@ -11,7 +11,7 @@ from jlann.engine.state.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.engine.write.flat_axes import SAMPLE_VALUES, find_flat_axes
 from jlann.engine.write.kmeans import fit_centroids
-from jlann.kernels.codes.centroids import LOOSENESS
+from jlann.kernels.codes.centroids import LOOSENESS, Centroids
 from jlann.kernels.codes.fine import FINE_BITS
 from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
 from jlann.kernels.vectors.coded import record_words
@@ -52,6 +52,19 @@ def has_flat_axes(model: Model, store: Store, sample: Sample) -> bool:
     """For a model that was fitted without looking for them."""
     space = model.space
     return not model.sparse and len(_flat_axes(store, sample, space.scale, space.mean).axes) > 0
+
+
+def uncoded_model(settings: Settings, store: Store, count: int, projection: Projection) -> Model:
+    """For an index with no codes. Exact search takes only the vectors' usual length from it."""
+    rows = np.arange(0, count, count // 256 + 1)
+    squares = np.square(store.take(rows), dtype=np.float64).sum(axis=1)
+    scale, mean = _scale_and_mean(
+        store, Sample(rows, squares, rows), METRICS.index(settings.metric)
+    )
+    space = new_space(settings.metric, projection, scale, mean, np.zeros(0, np.float32), FlatAxes())
+    centroids = Centroids(count=1, floats=np.zeros(space.width, np.float32))
+    biases = np.zeros(padded(1), np.float32)
+    return Model(projection, space, centroids, biases, False, 1, 0, False, count, False)
 
 
 def fit_model(

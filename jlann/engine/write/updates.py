@@ -80,7 +80,9 @@ def _compacted(snapshot: Snapshot, threads: int) -> Snapshot:
     )
 
 
-def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
+def _rebuilt(
+    snapshot: Snapshot, threads: int, planned: int = 0, needs_codes: bool = False
+) -> Snapshot:
     """Build afresh from a snapshot's store and ids; its lists may lack the newest rows."""
     parts, next_id = snapshot.parts, snapshot.next_id
     store, ids, table = parts.store, parts.ids, snapshot.table
@@ -89,8 +91,15 @@ def _rebuilt(snapshot: Snapshot, threads: int, planned: int = 0) -> Snapshot:
         store, ids, table = store.keeping(present), ids.keeping(present), table.keeping(present)
     count = snapshot.count
     return building.build(
-        parts.settings, store, ids, table, count, next_id, parts, threads, planned
+        parts.settings, store, ids, table, count, next_id, parts, threads, planned, needs_codes
     )
+
+
+def with_codes(snapshot: Snapshot) -> Snapshot:
+    """A twin of a snapshot that keeps no codes, for a search by `probes` or without re-ranking."""
+    if snapshot.coded is None and snapshot.count:
+        snapshot.coded = _rebuilt(snapshot, 1, needs_codes=True)
+    return snapshot.coded or snapshot
 
 
 def _kept_up(snapshot: Snapshot, batch: int, threads: int) -> Snapshot:
@@ -239,6 +248,8 @@ def added(
     if keeps_up and upkeep.needs_more_dimensions(parts, snapshot.count):
         planned = snapshot.count * (1 if 4 * count >= rows else 2)
         return with_words(_rebuilt(snapshot, threads, planned), base, ids)
+    if not parts.model.copies:
+        return with_words(_kept_up(snapshot, count, threads) if keeps_up else snapshot, base, ids)
 
     entries = _encoded(parts, store.rows, first, count, threads)
     inverted, row_codes = lists.appended(parts.lists, entries, rows, count), parts.row_codes

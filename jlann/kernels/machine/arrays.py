@@ -25,9 +25,8 @@ _WORD = ir.IntType(64)
 
 
 class _FlatIterator(types.SimpleIteratorType):
-    def __init__(self, flat: "FlatType") -> None:
-        self.flat = flat
-        super().__init__(f"iter(flat({flat.dtype}))", flat.dtype)
+    def __init__(self, dtype: types.Type) -> None:
+        super().__init__(f"iter(flat({dtype}))", dtype)
 
 
 class FlatType(types.SimpleIterableType):
@@ -35,7 +34,7 @@ class FlatType(types.SimpleIterableType):
 
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
-        super().__init__(f"flat({dtype})", _FlatIterator(self))
+        super().__init__(f"flat({dtype})", _FlatIterator(dtype))
 
 
 @register_model(FlatType)
@@ -48,7 +47,8 @@ class _FlatModel(models.StructModel):
 @register_model(_FlatIterator)
 class _IteratorModel(models.StructModel):
     def __init__(self, manager: Any, kind: _FlatIterator) -> None:
-        super().__init__(manager, kind, [("flat", kind.flat), ("at", types.CPointer(types.int64))])
+        members = [("flat", FlatType(kind.yield_type)), ("at", types.CPointer(types.int64))]
+        super().__init__(manager, kind, members)
 
 
 def pair(builder: Any, first: Any, second: Any) -> Any:
