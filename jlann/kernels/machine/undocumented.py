@@ -81,7 +81,7 @@ class KernelCache(FunctionCache):
             return None
 
     def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):  # a full disk
+        with suppress(Exception):  # a full disk, or a file that was damaged meanwhile
             super().save_overload(*arguments)
 
 
