@@ -34,9 +34,12 @@ def test_examples_keep_their_line_numbers():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if program(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("HAYSTACK_TELEMETRY_ENABLED", "False")
     command = [sys.executable, "-c", program(page.read_text("utf-8"))]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    if re.search(r"No module named '(llama_index|haystack)'", run.stderr):
+        pytest.skip("the rest of this page needs the `conformance` extra")
     assert run.returncode == 0, run.stderr
 
 

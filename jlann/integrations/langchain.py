@@ -66,7 +66,8 @@ def _condition(index: Index, filter: Any, depth: int = 0) -> Any:
         elif isinstance(value, Mapping) and {"$neq", "$not_contains"} & value.keys():
             value = dict(value)
             for theirs, ours in (("$neq", "$eq"), ("$not_contains", "$contains")):
-                parts += [{"$not": {key: {ours: value.pop(theirs)}}}] if theirs in value else []
+                if theirs in value:
+                    parts.append({"$not": {key: {ours: value.pop(theirs)}}})
             if not value:
                 continue
         parts.append({key: value})
