@@ -87,7 +87,8 @@ def _as_json(value: Any, depth: int, seen: dict[tuple[int, int], Any]) -> tuple[
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufUTO":
         _check_size(2 * value.size)
         is_narrow = value.dtype.kind == "f" and value.dtype.itemsize < 8
-        plain = (list(value) if value.ndim else value[()]) if is_narrow else value.tolist()
+        array: Any = value
+        plain = (list(array) if array.ndim else array[()]) if is_narrow else array.tolist()
         if is_narrow or not isinstance(plain, np.generic):
             return _as_json(plain, depth, seen)
     if not isinstance(value, list | tuple | dict):

@@ -36,7 +36,7 @@ def add(
     matrix, single = checks.as_matrix(vectors, "vectors", before.parts.dim if before else None)
     checked = updates.check_new_ids(before, ids, matrix.shape[0])
     if single and metadata is not None:
-        metadata = of_one_item(metadata, before, checked)
+        metadata = of_one_item(metadata, [before] if before else [], checked)
     fields = check_metadata(metadata, len(checked), single)
     if not len(checked):
         return state, checked
@@ -67,7 +67,7 @@ def update(state: State, noting: Noting, ids: Any, metadata: Any) -> State:
     before = state.snapshot
     rows = rows_of_ids(before, ids, "ids")
     if before and is_one_id(ids):
-        metadata = of_one_item(metadata, before, before.ids_of(rows))
+        metadata = of_one_item(metadata, [before], before.ids_of(rows))
     fields = check_metadata([] if metadata is None else metadata, len(rows), is_one_id(ids))
     check_order(ids, fields)
     if before and len(rows) > 1:

@@ -166,14 +166,14 @@ def check_metadata(metadata: Any, count: int, is_single: bool) -> dict[str, Valu
 def _depth(value: Any) -> int:
     """How many lists lie around the first thing that is no list."""
     depth = 0
-    while isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    while isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         if not len(value) or depth > values.MAX_NESTING:
             return depth + 1
         depth, value = depth + 1, next(iter(value))
     return depth
 
 
-def of_one_item(metadata: Any, snapshot: Snapshot | None, id: np.ndarray) -> Any:
+def of_one_item(metadata: Any, snapshots: Sequence[Snapshot], id: np.ndarray) -> Any:
     """Settle whether `{"tags": ["sale"]}`, given for one item, holds a list or is a column of one.
 
     It is read so that the values are like those that the item, or else another, has already.
@@ -183,9 +183,11 @@ def of_one_item(metadata: Any, snapshot: Snapshot | None, id: np.ndarray) -> Any
         for each in metadata.values()
     ):
         return metadata
+    holders = sorted(snapshots, key=lambda each: each.find(id)[0] < 0)  # the item's own shard first
     is_known = False
     for name, given in metadata.items():
-        if snapshot and (like := snapshot.table.example(name, snapshot.find(id))) is not None:
+        examples = (each.table.example(name, each.find(id)) for each in holders)
+        if (like := next((each for each in examples if each is not None), None)) is not None:
             if _depth(given) <= _depth(like) and (given[0] is not None or like == [None]):
                 return [metadata]
             is_known = True

@@ -20,7 +20,7 @@ from jlann import checks
 from jlann.engine.search.listing import check_removable
 from jlann.engine.state.id_map import as_ids, is_one_id
 from jlann.engine.state.snapshot import Snapshot
-from jlann.engine.write.records import check_metadata
+from jlann.engine.write.records import check_metadata, check_order, of_one_item
 from jlann.engine.write.updates import check_new_ids
 from jlann.integrations.dask.building import facts_of_whole
 from jlann.integrations.dask.cluster import compute, task, threads_for_each
@@ -113,6 +113,7 @@ class FolderWrite:
         parts = latest.parts
         matrix, single = checks.as_matrix(vectors, "vectors", parts.dim)
         checked = check_new_ids(latest, ids, matrix.shape[0])
+        metadata = of_one_item(metadata, self._snapshots, checked) if single else metadata
         records = as_records(check_metadata(metadata, len(checked), single), len(checked))
         dtype = np.float16 if parts.settings.store == "float16" else np.float32
         matrix = checks.as_queries(
@@ -167,10 +168,10 @@ class FolderWrite:
         self._commit(edits, int((holders >= 0).sum()))
 
     def update(self, ids: Any, metadata: Any) -> None:
-        if isinstance(ids, set | frozenset) and len(ids) > 1:
-            raise TypeError("ids must be in the order of the metadata, and a set has no order")
         checked, holders = self._located(ids, missing_ok=False)
+        metadata = of_one_item(metadata, self._snapshots, checked) if is_one_id(ids) else metadata
         fields = check_metadata([] if metadata is None else metadata, len(checked), is_one_id(ids))
+        check_order(ids, fields)
         if (repeat := _first_repeat(checked)) is not None:
             raise ValueError(f"the id {repeat!r} is given twice")
         if records := as_records(fields, len(checked)):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jlann.engine.state.metadata import Values, has_text
-from jlann.engine.state.values import MISSING, ZONED, unpack
+from jlann.engine.state.values import MISSING, NARROW, ZONED, as_float, unpack
 from jlann.engine.write.records import check_metadata
 
 Share = dict[str, Values]
@@ -38,7 +38,9 @@ def as_columns(share: Share, count: int) -> dict[str, list[Any]]:
         facts = (array.tolist() for array in (places, kinds, bits, _needs_text(kinds)))
         column = columns[name] = [None] * count
         for place, kind, each, needs_text in zip(*facts):
-            if kind != MISSING:
+            if kind in NARROW:
+                column[place] = NARROW[kind](as_float(each))
+            elif kind != MISSING:
                 column[place] = unpack(kind, each, next(unused) if needs_text else None)
     return columns
 

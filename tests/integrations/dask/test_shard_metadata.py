@@ -89,3 +89,17 @@ def test_bad_metadata_names_its_row_in_the_whole(build, rows, records, folder):
     with pytest.raises(ValueError, match="299 rows, where there are 300"):
         build(rows, metadata=records[1:])
     assert not folder.exists()
+
+
+def test_paths_lists_and_float32_are_judged_over_all_shards(build, rows, queries):
+    records = [{"stars": np.float32(4.7 + row)} for row in range(299)] + [{"by": {"tags": ["a"]}}]
+    records[0] = records[0] | {"tags": ["sale"]}
+    sharded = build(rows, metadata=records)
+    sharded.update(0, sharded.metadata(0))
+    sharded.update(298, {"tags": ["new"]})
+    assert sharded.metadata([0, 298], "tags") == [{"tags": ["sale"]}, {"tags": ["new"]}]
+    for where, id in [({"by.tags": {"$contains": "a"}}, 299), ({"stars": 5.699999809265137}, 1)]:
+        assert sharded.search(queries[0], 2, where=where).ids.tolist() == [id, -1]
+    with pytest.warns(UserWarning, match="'by.tgas'"), pytest.raises(ValueError, match="nothing"):
+        sharded.remove(sharded.ids({"by.tgas": {"$ne": 1}}))
+    assert len(sharded) == 300
