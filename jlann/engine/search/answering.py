@@ -75,7 +75,8 @@ def _filtered(
 ) -> Iterator[tuple[np.ndarray | slice, Matrix, filters.Filter]]:
     """The queries in parts that each take one strategy: their numbers, vectors and filter."""
     matrix, few = _as_queries(snapshot, request, matrix), planner.few_rows(snapshot.parts, request)
-    for numbers, shared in filters.resolve(snapshot, request, matrix.shape[0], few):
+    scans = not planner.is_exact(snapshot, request)
+    for numbers, shared in filters.resolve(snapshot, request, matrix.shape[0], few, scans=scans):
         for among, filter_ in planner.split(snapshot, request, shared):
             some = among if numbers is None else numbers if among is None else numbers[among]
             yield (slice(None), matrix, filter_) if some is None else (some, matrix[some], filter_)
@@ -145,7 +146,8 @@ def _hits(
 ) -> Hits:
     """`without` holds more rows to leave out for each query."""
     source, few = by_vectors(snapshot, request, matrix), planner.few_rows(snapshot.parts, request)
-    return shaped_batch(snapshot, request, source, matrix.shape[0], few, without)
+    scans = not request.is_shaped and not planner.is_exact(snapshot, request)
+    return shaped_batch(snapshot, request, source, matrix.shape[0], few, without, scans)
 
 
 def _search_rows(

@@ -9,8 +9,9 @@ import numpy as np
 
 from jlann.engine.search import id_sets
 from jlann.engine.search.id_sets import SHORT, IdSet
+from jlann.engine.search.ranges import Spans, own_ranges
 from jlann.engine.search.request import Request
-from jlann.engine.search.selections import Selection, select
+from jlann.engine.search.selections import Selection, alike, select
 from jlann.engine.search.strategies import NO_ROWS
 from jlann.engine.state.snapshot import Snapshot
 from jlann.kernels.search.query import RowSets
@@ -40,6 +41,7 @@ class Filter(NamedTuple):
             [groups[at] for at in numbers] if groups and len(groups) > 1 else groups
             for groups in (self.only, self.exclude)
         )
+        only = self.only.part(numbers) if isinstance(self.only, Spans) else only
         return Filter(self.selection, only, exclude)
 
 
@@ -127,12 +129,18 @@ def for_one_query(snapshot: Snapshot, request: Request) -> Filter:
 
 
 def resolve(
-    snapshot: Snapshot, request: Request, queries: int, few: int, without: Groups | None = None
+    snapshot: Snapshot,
+    request: Request,
+    queries: int,
+    few: int,
+    without: Groups | None = None,
+    scans: bool = False,
 ) -> Iterator[tuple[np.ndarray | None, Filter]]:
     """Yield the numbers of some queries, or None for all, and their filter.
 
     `without` holds more rows to leave out for each query. Queries whose own conditions allow up to
-    `few` rows go together, and the others go with those that have the same condition.
+    `few` rows go together, and the others go with those that have the same condition. If the
+    search `scans` codes, queries that differ only in a range go together too.
     """
     only, exclude = (_rows(snapshot, request, name, queries) for name in ("only", "exclude"))
     given = Filter(None, only, exclude if without is None else _both(exclude, without))
@@ -141,24 +149,21 @@ def resolve(
         return
     if len(request.where) != queries:
         raise ValueError(f"where has {len(request.where)} conditions for {queries} queries")
-    selections = [_selection(snapshot, request, where) for where in request.where]
-    numbers: dict[Selection | None, list[int]] = {}
+    is_plain = request.only is None and not isinstance(request.exclude, IdSet)
+    if scans and is_plain and (spans := own_ranges(snapshot, request.where)):
+        _selection(snapshot, request, request.where[0])  # whose complaints are those of all
+        yield None, given._replace(only=spans)
+        return
     small: dict[int, np.ndarray] = {}
-    for number, selection in enumerate(selections):
-        if (
-            selection is not None
-            and selection.count <= few
-            and only is None
-            and not selection.is_rest
-        ):
-            small[number] = selection.rows
+    for numbers in alike(request.where):  # one at a time, since each may need a mask
+        selection = _selection(snapshot, request, request.where[numbers[0]])
+        if selection and selection.count <= few and only is None and not selection.is_rest:
+            small |= dict.fromkeys(numbers, selection.rows)
         else:
-            numbers.setdefault(selection, []).append(number)
+            yield np.array(numbers), _joined(snapshot, selection, given.part(np.array(numbers)))
     if small:
         some = np.array(list(small))
         yield some, given.part(some)._replace(only=list(small.values()))
-    for selection, listed in numbers.items():
-        yield np.array(listed), _joined(snapshot, selection, given.part(np.array(listed)))
 
 
 def as_row_sets(groups: Groups | None) -> RowSets:

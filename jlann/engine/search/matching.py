@@ -34,7 +34,7 @@ _LEAST_SORTED = 1024  # values
 _NONE = np.zeros(0, np.int32)
 
 
-def _keys(run: Run, kind: int) -> np.ndarray:
+def keys_of(run: Run, kind: int) -> np.ndarray:
     if kind == FLOAT or kind in NARROW:
         return run.bits.view(np.float64)
     return run.bits.view(np.uint64) if kind == UINT else run.bits
@@ -80,17 +80,27 @@ def _ends(kind: int) -> tuple[Any, Any]:
     return (0, 2**64 - 1) if kind == UINT else (-(2**63), 2**63 - 1)
 
 
+def limits(test: Test, run: Run, kind: int) -> tuple[Any, Any] | None:
+    """The first and the last key in a range, unless it has none."""
+    low, high = _ends(kind)
+    for sign, operand in zip(test.signs, test.operands):
+        if (limit := _limit(sign, operand, run, kind)) is None:
+            return None
+        low, high = (max(low, limit), high) if sign in ("$gt", "$gte") else (low, min(high, limit))
+    return (low, high) if low <= high else None
+
+
 def _ordering(run: Run, kind: int) -> tuple[np.ndarray, np.ndarray]:
     """One kind's keys in order, and their places."""
     places = np.flatnonzero(run.kinds == kind).astype(np.int32)
-    places = places[np.argsort(_keys(run, kind)[places])]
-    return _keys(run, kind)[places], places
+    places = places[np.argsort(keys_of(run, kind)[places])]
+    return keys_of(run, kind)[places], places
 
 
 def _between(run: Run, kind: int, span: slice, low: Any, high: Any) -> np.ndarray:
     if low > high:
         return _NONE
-    keys, (least, most) = _keys(run, kind)[span], _ends(kind)
+    keys, (least, most) = keys_of(run, kind)[span], _ends(kind)
     low, high = keys.dtype.type(low), keys.dtype.type(high)
     if len(keys) == len(run.rows) >= _LEAST_SORTED:
         run.uses += 1
@@ -123,7 +133,7 @@ def _labelled(run: Run, kind: int, span: slice, passes: np.ndarray) -> np.ndarra
 def _among(run: Run, kind: int, span: slice, wanted: Any) -> np.ndarray:
     if len(wanted) < 2:
         return _between(run, kind, span, wanted[0], wanted[0]) if len(wanted) else _NONE
-    keys = _keys(run, kind)[span]
+    keys = keys_of(run, kind)[span]
     wanted = np.asarray(wanted, keys.dtype)
     if len(wanted) <= _FEW_KEYS:
         found = keys == wanted[0]
@@ -179,12 +189,7 @@ def _kind_meets(test: Test, run: Run, kind: int, span: slice) -> np.ndarray:
             return _labelled(run, kind, span, run.texts.holding(part))
         # No UTF-8 has the byte 255, so this is past every text that starts with the part.
         return _between(run, kind, span, run.texts.place(part), run.texts.place(part + b"\xff") - 1)
-    low, high = _ends(kind)
-    for sign, operand in zip(test.signs, alike):
-        if (limit := _limit(sign, operand, run, kind)) is None:
-            return _NONE
-        low, high = (max(low, limit), high) if sign in ("$gt", "$gte") else (low, min(high, limit))
-    return _between(run, kind, span, low, high)
+    return _between(run, kind, span, *ends) if (ends := limits(test, run, kind)) else _NONE
 
 
 def _as_mask(found: np.ndarray, count: int) -> np.ndarray:

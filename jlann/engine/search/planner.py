@@ -6,6 +6,7 @@ import numpy as np
 
 from jlann.engine.search.filters import Filter, as_row_sets
 from jlann.engine.search.plans import make_plan
+from jlann.engine.search.ranges import Spans
 from jlann.engine.search.request import Request, refuse_without_originals
 from jlann.engine.search.strategies import NO_ROWS, Choice
 from jlann.engine.search.strategies.cells import CELLS
@@ -101,8 +102,10 @@ def _as_lists(filter_: Filter) -> RowSets:
 def _scanned_rows(
     snapshot: Snapshot, filter_: Filter, is_few: bool, queries: int
 ) -> tuple[RowSets, IndexView | None]:
-    """The allowed rows as a scan takes them: a list, a mask, or inverted lists of their own."""
+    """The allowed rows as a scan takes them: a list, a mask, ranks, or lists of their own."""
     selection = filter_.selection
+    if isinstance(filter_.only, Spans) and not is_few:
+        return filter_.only.as_ranks, None
     if selection is None or is_few:
         return _as_lists(filter_), None
     own_view = selection.view_for(snapshot, queries)

@@ -73,12 +73,14 @@ class Request:
 
 def _spent(where: Any, depth: int, seen: dict[int, Any]) -> Any:
     """A condition with its iterators as lists. A part that it holds many times is `seen` once."""
-    if not isinstance(where, Iterator | Mapping | list | tuple):
+    if type(where) in (str, int, float) or not isinstance(
+        where, (dict, list, tuple, Iterator, Mapping)
+    ):
         return where
     if depth > 4 * MAX_NESTING:  # two for each level of `$and`, and then a nested value
         raise ValueError(f"a condition's nesting is limited to {MAX_NESTING} levels")
     if id(where) not in seen:
-        if isinstance(where, Mapping):
+        if isinstance(where, (dict, Mapping)):
             copy: Any = {key: _spent(part, depth + 1, seen) for key, part in where.items()}
         else:
             copy = [_spent(part, depth + 1, seen) for part in where]

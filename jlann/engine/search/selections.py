@@ -5,6 +5,7 @@ nothing else. Its answers are the same either way.
 """
 
 import pickle
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -134,7 +135,8 @@ def _check_fields(selection: Selection, table: Table, is_shard: bool) -> None:
 def _whole(
     snapshot: Snapshot, where: Any, only: IdSet | None, exclude: IdSet | None, is_shard: bool
 ) -> Selection:
-    condition, complaints = conditions.check_condition({} if where is None else where), {}
+    condition = conditions.check_condition({} if where is None else where)
+    complaints: dict[str, str] = {}
     meeting = matching.rows_meeting if only is None and exclude is None else matching.mask_meeting
     members = meeting(condition, snapshot.table, 0, snapshot.rows)
     for name, ids in (("only", only), ("exclude", exclude)):
@@ -148,7 +150,7 @@ def _whole(
     selection.condition, selection.complaints = condition, complaints
     _check_fields(selection, snapshot.table, is_shard)
     selection.is_rest = where is None and only is None
-    names = set()
+    names: set[str] = set()
     for test in conditions.tests_in(condition):
         names.update([test.field], [head for head, _ in splits(test.field)])
         selection.key_bytes += sum(_BYTES_OF_OPERAND + 2 * len(op[2] or "") for op in test.operands)
@@ -174,16 +176,28 @@ def _caught_up(
     return selection
 
 
+def _spelling(where: Any) -> bytes | None:
+    try:
+        return pickle.dumps(where)  # which tells 1 from True, and is never loaded
+    except Exception:  # such as for a generator, or for nesting that is about to be refused
+        return None
+
+
+def alike(conditions: Sequence[Any]) -> Iterable[list[int]]:
+    """Their numbers, in groups that have the same condition."""
+    groups: dict[Any, list[int]] = {}
+    for number, where in enumerate(conditions):
+        groups.setdefault(_spelling(where) or id(where), []).append(number)
+    return groups.values()
+
+
 def select(
     snapshot: Snapshot, where: Any, only: IdSet | None, exclude: IdSet | None, is_shard: bool
 ) -> Selection:
     """The rows that pass all three. One that was asked for before costs no pass over the rows."""
-    try:
-        # A pickle tells 1 from True, and is never loaded. A shard's fields go unchecked.
-        key = pickle.dumps(where), only, exclude, is_shard
-    except Exception:  # such as for a generator, or for nesting that is about to be refused
+    if (spelling := _spelling(where)) is None:
         return _whole(snapshot, where, only, exclude, is_shard)
-    kept = snapshot.parts.selections
+    kept, key = snapshot.parts.selections, (spelling, only, exclude, is_shard)
     selection = kept.pop(key, None)
     if (
         selection is None

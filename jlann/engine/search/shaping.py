@@ -199,11 +199,12 @@ def shaped_batch(
     count: int,
     few: int = 0,
     without: filters.Groups | None = None,
+    scans: bool = False,
 ) -> Hits:
     """`shaped`, for `count` queries whose filters may differ. See `filters.resolve`."""
     shape = count, min(request.k, snapshot.count)
     labels, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
-    for numbers, filter_ in filters.resolve(snapshot, request, count, few, without):
+    for numbers, filter_ in filters.resolve(snapshot, request, count, few, without, scans):
         if numbers is None:
             return shaped(snapshot, request, source, filter_)
         hits = shaped(snapshot, request, source.part(numbers), filter_)

@@ -54,6 +54,7 @@ class RowSets(Struct):
     starts: I64
     rows: I32
     mask: U8
+    ranks: I32  # or else each row's place in an order; `starts` has each query's two ends in it
 
 
 class Job(Struct):
@@ -104,7 +105,11 @@ def _lists(sets: RowSets, number: int, row: int) -> bool:
 
 @inline
 def _holds(sets: RowSets, number: int, row: int) -> bool:
-    return sets.mask[row] != 0 if len(sets.mask) else _lists(sets, number, row)
+    if len(sets.mask):
+        return sets.mask[row] != 0
+    if len(sets.ranks):
+        return sets.starts[2 * number] <= sets.ranks[row] < sets.starts[2 * number + 1]
+    return _lists(sets, number, row)
 
 
 @inline

@@ -256,7 +256,7 @@ def test_an_iterator_serves_every_call_and_every_query():
     for make in (lambda: iter(["a"]), lambda: (kind for kind in "a"), lambda: map(str, "a")):
         assert len(index.duplicates(0.1, where={"kind": {"$in": make()}}).first) == 1
         assert len(index.duplicate_groups(0.1, where={"kind": {"$in": make()}})) == 1
-        found = index.search([[5], [4]], 2, where={"kind": {"$in": make()}})
+        found = index.search([[5], [4]], 2, where=[{"kind": {"$in": make()}}] * 2)
         assert found.ids.tolist() == [[0, 1]] * 2
         found = index.search_radius([0], 9, where={"kind": {"$in": make()}})
         assert found.ids.tolist() == [0, 1]
