@@ -13,6 +13,7 @@ from jlann.checks import Matrix
 from jlann.engine.search import filters, planner, runner
 from jlann.engine.search.conditions import check_condition
 from jlann.engine.search.request import Request, plain_request, refuse_without_originals
+from jlann.engine.search.shaped_solo import keep_solo
 from jlann.engine.search.shaping import Hits, Source, first_depth, shaped, shaped_batch, within
 from jlann.engine.search.strategies.exact import EXACT
 from jlann.engine.search.tastes import tastes_of
@@ -178,7 +179,10 @@ def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbo
     filter_ = filters.for_one_query(snapshot, request)
     if request.is_shaped:
         source = ByVectors(snapshot, request, queries[None])
-        return named(snapshot, shaped(snapshot, request, source, filter_), True)
+        hits = shaped(snapshot, request, source, filter_)
+        if request.unfiltered is None and request.complaints is None:
+            keep_solo(snapshot, request)
+        return named(snapshot, hits, True)
     return named(snapshot, _answer_one(snapshot, request, queries, filter_))
 
 

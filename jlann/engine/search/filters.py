@@ -101,7 +101,10 @@ def _joined(snapshot: Snapshot, selection: Selection | None, given: Filter) -> F
 def narrowed(snapshot: Snapshot, filter_: Filter, numbers: np.ndarray, without: Groups) -> Filter:
     """For some of the queries, each of which leaves out more rows."""
     selection, only, exclude = filter_.part(numbers)
-    return _joined(snapshot, selection, Filter(None, only, _both(exclude, without)))
+    exclude = _both(exclude, without)
+    if only is None and len(exclude[0]) <= 4 * _SEARCHED:  # a mask would serve one query alone
+        return Filter(selection, None, exclude)
+    return _joined(snapshot, selection, Filter(None, only, exclude))
 
 
 def _both(exclude: Groups | None, without: Groups) -> Groups:

@@ -1,9 +1,7 @@
 """Which rows share a value of a field. This is kept between searches, and extended as rows come."""
 
 import itertools
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -39,25 +37,17 @@ class Grouping:
         return longer
 
     @cached_property
-    def _by_group(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows in order of their groups, and where each group starts, from group -1."""
+    def _by_group(self) -> tuple[np.ndarray, memoryview]:
+        """The rows in order of their groups, and where each group starts, from group 0."""
         groups = self.groups[: self.size]
-        return groups.argsort(kind="stable").astype(np.int32), np.bincount(groups + 1).cumsum()
+        ordered = groups.argsort(kind="stable").astype(np.int32)
+        return ordered, np.bincount(groups + 1).cumsum().data
 
-    def sizes(self, groups: np.ndarray) -> np.ndarray:
-        """How many rows each has; none for -1."""
-        starts = self._by_group[1]
-        return starts[groups + 1] - starts[np.maximum(groups, 0)]
-
-    def members(self, groups: np.ndarray, rows: int) -> Iterator[np.ndarray]:
-        """For each line of `groups`, their members among the first `rows` rows."""
+    def members(self, groups: list[int], rows: int) -> list[np.ndarray]:
+        """Those of each group but -1 that are among the first `rows` rows."""
         ordered, starts = self._by_group
-        sizes = self.sizes(groups).ravel()
-        ends = sizes.cumsum()
-        found = ordered[np.arange(ends[-1]) + (starts[groups.ravel() + 1] - ends).repeat(sizes)]
-        for start, stop in pairwise([0, *ends[groups.shape[1] - 1 :: groups.shape[1]].tolist()]):
-            some = found[start:stop]
-            yield some if rows >= self.size else some[some < rows]
+        found = [ordered[starts[group] : starts[group + 1]] for group in groups if group >= 0]
+        return found if rows >= self.size else [some[some < rows] for some in found]
 
 
 def grouping_of(snapshot: Snapshot, name: str) -> Grouping:

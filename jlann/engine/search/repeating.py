@@ -45,6 +45,9 @@ def repeating(search: Method) -> Method:
                         found = solo.name(solo.labels), solo.distances.copy()
                         pool.append(solo)
                         return _new_tuple(Neighbors, found)
+                elif solo.shape is None and (found := solo.answer(snapshot, queries)):
+                    pool.append(solo)  # a `ShapedSolo`
+                    return _new_tuple(Neighbors, found)
                 pool.append(solo)
         return search(index, queries, *k, **options)
 

@@ -1,22 +1,26 @@
 """Radius, groups and diversity: steps that choose among the hits of any way of searching."""
 
+import math
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from jlann.engine.search import filters
 from jlann.engine.search.filters import Filter
-from jlann.engine.search.groups import Grouping, grouping_of
+from jlann.engine.search.groups import grouping_of
 from jlann.engine.search.request import Request
 from jlann.engine.state.settings import METRICS
 from jlann.engine.state.snapshot import Snapshot
 from jlann.kernels.search.shaping import cap_groups, pick_diverse
-from jlann.kernels.vectors.rows import Rows, new_vector
-from jlann.threads import Worker, run_slices, thread_count
+from jlann.kernels.vectors.rows import Rows, Vector, new_vector
+from jlann.threads import run_slices, thread_count
 
 Hits: TypeAlias = tuple[np.ndarray, np.ndarray]  # labels and distances, a line for each query
+_Batch: TypeAlias = dict[int, np.ndarray]  # the rows that each of some queries leaves out
 
-_LATE = 0.6  # of a search's depth; see `grouped`
+LATE = 0.6  # of a search's depth; see `_Rounds`
 _DEEPEST_ROUND = 16  # times k; past that, more rounds cost less than deeper ones
 _MOST_LEFT_OUT = 2**21  # rows, for the queries that are searched together
 _MANY_LEFT_OUT = 2**13  # a query that leaves out more is searched alone, under a mask
@@ -49,7 +53,7 @@ class Capped(NamedTuple):
     labels: np.ndarray
     distances: np.ndarray
     filled: np.ndarray
-    ranks: np.ndarray
+    unsettled: np.ndarray
 
 
 def within(hits: Hits, radius: float | None) -> Hits:
@@ -66,84 +70,98 @@ def rows_of_labels(snapshot: Snapshot, labels: np.ndarray) -> np.ndarray:
     return rows.reshape(labels.shape)
 
 
-def capped(hits: Hits, groups: np.ndarray, k: int, group_size: int) -> Capped:
-    shape = len(groups), k
+def new_slots(k: int) -> np.ndarray:
+    return np.empty(4 << k.bit_length(), np.int64)
+
+
+def capped(hits: Hits, groups: np.ndarray, k: int, group_size: int, late: float = np.inf) -> Capped:
+    """`hits` are int64 and float32, and `groups` int32."""
+    shape, unsettled, count = (len(groups), k), np.empty(len(groups), np.int64), 0
     kept = np.empty(shape, np.int64), np.empty(shape, np.float32), np.empty(shape, np.int32)
-    ranks, slots = np.empty(len(groups), np.int64), np.empty(4 << k.bit_length(), np.int64)
     if len(groups):
-        cap_groups(*hits, groups, group_size, slots, *kept, ranks)
-    return Capped(*kept, ranks)
-
-
-def _capped_by(
-    snapshot: Snapshot, grouping: Grouping, hits: Hits, k: int, group_size: int
-) -> Capped:
-    return capped(hits, grouping.groups.take(rows_of_labels(snapshot, hits[0])), k, group_size)
+        given = hits[0].ravel(), hits[1].ravel(), groups.ravel(), group_size, late
+        out = kept[0].ravel(), kept[1].ravel(), kept[2].ravel(), unsettled
+        count = cap_groups.run(*given, new_slots(k), *out)
+    return Capped(*kept, unsettled[:count])
 
 
 def first_depth(request: Request) -> int:
     return request.pool * (1 if request.group_by is None else 2)
 
 
-def _batches(sizes: np.ndarray) -> list[np.ndarray]:
-    """The places of queries that leave out so many rows, in sets that can be searched together."""
-    is_many = sizes > _MANY_LEFT_OUT
-    few = np.flatnonzero(~is_many)
-    parts = min(1 + int(sizes[few].sum()) // _MOST_LEFT_OUT, len(few))
-    together = np.array_split(few, parts) if parts > 1 else [few] * parts
-    return [*together, *np.flatnonzero(is_many)[:, None]]
-
-
-def grouped(snapshot: Snapshot, request: Request, k: int, source: Source, filter_: Filter) -> Hits:
-    """The k nearest hits, with at most `group_size` from a group.
+class _Rounds:
+    """Finds the k nearest hits, with at most `group_size` from a group.
 
     A first search goes twice as deep as k. If that leaves too few, each later *round* leaves out
     the groups that are full, so one group with thousands of near rows costs one more search and not
     thousands of hits. An approximate search misses more of its last hits than of its first, so an
     answer that lies mostly *late* in its search is checked by one more round.
     """
-    assert request.group_by is not None
-    grouping, size = grouping_of(snapshot, request.group_by), request.group_size
-    if not grouping.versions:
-        filters.complain({"group_by": f"no row has the field {request.group_by!r}"}, request)
-    depth = min(first_depth(request), snapshot.count)
-    hits = source.nearest(depth, filter_)
-    best = _capped_by(snapshot, grouping, hits, k, size)
-    late = _LATE * k * depth if source.may_miss else np.inf
-    is_open = (best.labels[:, -1] < 0) | (best.ranks > late)
-    if depth == snapshot.count or not is_open.any():
+
+    def __init__(
+        self, snapshot: Snapshot, request: Request, k: int, source: Source, filter_: Filter
+    ) -> None:
+        self.snapshot, self.k, self.source, self.filter = snapshot, k, source, filter_
+        self.request, self.grouping = request, grouping_of(snapshot, str(request.group_by))
+        if not self.grouping.versions:
+            filters.complain({"group_by": f"no row has the field {request.group_by!r}"}, request)
+
+    def _capped(self, hits: Hits, depth: int) -> Capped:
+        groups = self.grouping.groups.take(rows_of_labels(self.snapshot, hits[0]))
+        late = LATE * depth if self.source.may_miss else np.inf
+        return capped(hits, groups, self.k, self.request.group_size, late)
+
+    def run(self) -> Hits:
+        count = self.snapshot.count
+        depth = min(first_depth(self.request), count)
+        hits = self.source.nearest(depth, self.filter)
+        best = self._capped(hits, depth)
+        if depth == count or not len(best.unsettled):
+            return best[:2]
+        numbers = best.unsettled[hits[0][best.unsettled, depth - 1] >= 0].tolist()
+        read = dict.fromkeys(numbers, depth)  # the hits that each unsettled query has had
+        while read:
+            read = {
+                number: read[number] + depth
+                for depth, batch in self._batches(best, read)
+                for number in self._round(best, depth, batch)
+            }
         return best[:2]
 
-    numbers = np.flatnonzero(is_open & (hits[0][:, depth - 1] >= 0))
-    read = np.full(len(is_open), depth)  # hits that each query has had
-    while len(numbers):
-        had = (best.labels[numbers] >= 0).sum(axis=1)
-        # Enough for the rest at the rate so far, in steps that a batch's queries can share.
-        wanted = np.clip(1.5 * (k - had) * read[numbers] / had, k, _DEEPEST_ROUND * k)
-        depths = np.minimum(k << np.log2(wanted / k).round().astype(int), snapshot.count)
-        left_out, still_open = grouping.sizes(best.filled[numbers]).sum(axis=1), []
-        for depth in set(depths.tolist()):
-            alike = np.flatnonzero(depths == depth)
-            for places in (alike[batch] for batch in _batches(left_out[alike])):
-                some = numbers[places]
-                kept = best.labels[some], best.distances[some]
-                own = zip(
-                    grouping.members(best.filled[some], snapshot.rows),
-                    rows_of_labels(snapshot, kept[0]),
-                    had[places].tolist(),
-                )
-                without = [np.concatenate((full, rows[:count])) for full, rows, count in own]
-                narrowed = filters.narrowed(snapshot, filter_, some, without)
-                hits = source.again(some).nearest(depth, narrowed)
-                better = _capped_by(snapshot, grouping, _joined(kept, hits), k, size)
-                for whole, part in zip(best, better):
-                    whole[some] = part
-                is_late = (better.ranks > _LATE * k * (depth + k)) & (had[places] < k)
-                is_open = (better.labels[:, -1] < 0) | (is_late & source.may_miss)
-                still_open.append(some[is_open & (hits[0][:, depth - 1] >= 0)])
-        read[numbers] += depths
-        numbers = np.concatenate(still_open)
-    return best[:2]
+    def _batches(self, best: Capped, read: dict[int, int]) -> Iterator[tuple[int, _Batch]]:
+        """The queries that can be searched together, and how deep."""
+        k, snapshot, numbers = self.k, self.snapshot, list(read)
+        waiting: dict[int, _Batch] = defaultdict(dict)
+        left_out = 0
+        kept_rows = rows_of_labels(snapshot, best.labels.take(numbers, 0))
+        for number, rows, filled in zip(numbers, kept_rows, best.filled.take(numbers, 0).tolist()):
+            had = k - rows.tolist().count(-1)
+            # Enough for the rest at the rate so far, in steps that queries can share.
+            wanted = min(max(1.5 * (k - had) * read[number] / had / k, 1), _DEEPEST_ROUND)
+            depth = min(k << round(math.log2(wanted)), snapshot.count)
+            without = np.concatenate([rows[:had], *self.grouping.members(filled, snapshot.rows)])
+            if len(without) > _MANY_LEFT_OUT:
+                yield depth, {number: without}
+                continue
+            waiting[depth][number], left_out = without, left_out + len(without)
+            if left_out > _MOST_LEFT_OUT:
+                yield from waiting.items()
+                waiting, left_out = defaultdict(dict), 0
+        yield from waiting.items()
+
+    def _round(self, best: Capped, depth: int, batch: _Batch) -> list[int]:
+        """Improve some queries' hits in `best`, and return those that are still unsettled."""
+        numbers = np.array(list(batch))
+        kept = best.labels.take(numbers, 0), best.distances.take(numbers, 0)
+        narrowed = filters.narrowed(self.snapshot, self.filter, numbers, list(batch.values()))
+        hits = self.source.again(numbers).nearest(depth, narrowed)
+        better = self._capped(_joined(kept, hits), depth + self.k)
+        best.labels[numbers], best.distances[numbers], best.filled[numbers] = better[:3]
+        return [
+            int(numbers[at])
+            for at in better.unsettled.tolist()
+            if hits[0][at, depth - 1] >= 0 and kept[0][at, -1] < 0
+        ]
 
 
 def _joined(first: Hits, second: Hits) -> Hits:
@@ -154,20 +172,34 @@ def _joined(first: Hits, second: Hits) -> Hits:
 
 
 def diverse_places(
-    originals: Rows, metric: str, rows: np.ndarray, distances: np.ndarray, k: int, request: Request
+    originals: Rows,
+    metric: str,
+    rows: np.ndarray,
+    distances: np.ndarray,
+    k: int,
+    request: Request,
+    vectors: list[Vector],
 ) -> np.ndarray:
-    """Where in all of `rows` each query's k picks lie, and -1 for none."""
-    (count, depth), picks = rows.shape, np.empty((len(rows), k), np.int64)
-    given = originals, METRICS.index(metric), rows, distances, request.diversity
+    """Where in all of `rows` each query's k picks lie, and -1 for none.
 
-    def new_worker() -> Worker:
-        room = new_vector(originals), np.empty(depth), np.empty(depth, np.int32)
-        return lambda start, stop: pick_diverse(*given, *room, picks, start, stop)
+    `rows` are int32 and `distances` float32. `vectors` is a pool of room for one of the originals.
+    """
+    (count, depth), picks = rows.shape, np.empty((len(rows), k), np.int64)
+    given = originals, METRICS.index(metric), rows.ravel(), distances.ravel(), request.diversity
+
+    def pick(start: int, stop: int) -> None:
+        try:
+            vector = vectors.pop()
+        except IndexError:
+            vector = new_vector(originals)
+        room = vector, np.empty(depth), np.empty(depth, np.int32)
+        pick_diverse.run(*given, *room, picks.ravel(), start, stop)
+        vectors.append(vector)
 
     if count == 1 and k:
-        new_worker()(0, 1)
+        pick(0, 1)
     elif picks.size:
-        run_slices(new_worker, count, max(1, 2**16 // (k * depth)), thread_count(request.threads))
+        run_slices(lambda: pick, count, max(1, 2**16 // (k * depth)), thread_count(request.threads))
     return picks
 
 
@@ -182,14 +214,15 @@ def shaped(snapshot: Snapshot, request: Request, source: Source, filter_: Filter
     """The answer to a request. The source has applied its radius."""
     k, pool = min(request.k, snapshot.count), min(request.pool, snapshot.count)
     if request.group_by is not None and k:
-        hits = grouped(snapshot, request, pool, source, filter_)
+        hits = _Rounds(snapshot, request, pool, source, filter_).run()
     elif (hits := source.nearest(pool, filter_))[0].shape[1] > pool:
         hits = hits[0][:, :pool].copy(), hits[1][:, :pool].copy()
     if not (request.diversity and k):
         return hits
     parts, rows = snapshot.parts, rows_of_labels(snapshot, hits[0])
     originals, distances = (parts.store.rows, parts.settings.metric), source.in_metric_units(hits)
-    return at_places(hits, diverse_places(*originals, rows, distances, k, request))
+    places = diverse_places(*originals, rows, distances, k, request, parts.pool(Vector))
+    return at_places(hits, places)
 
 
 def shaped_batch(

@@ -13,7 +13,7 @@ from jlann.engine.state.id_map import is_one_id
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
 from jlann.engine.state.stores import SparseStore
 from jlann.kernels.search.shaping import blend_rows
-from jlann.kernels.vectors.rows import new_vector
+from jlann.kernels.vectors.rows import Vector, new_vector
 
 
 class Weighted(NamedTuple):
@@ -23,6 +23,9 @@ class Weighted(NamedTuple):
     rows: np.ndarray
     weights: np.ndarray
     count: int | None  # of users, or None if one collection was given
+
+
+_NONE = Weighted(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0), None)
 
 
 class Tastes(NamedTuple):
@@ -35,7 +38,7 @@ class Tastes(NamedTuple):
 def _weights_of(ids: Any, count: int, name: str) -> list[Any]:
     if not isinstance(ids, Mapping) or all(weight is None for weight in ids.values()):
         return [1] * count
-    for id, weight in ids.items():
+    for id, weight in ids.items() if set(map(type, ids.values())) - {int, float} else ():
         if not isinstance(weight, numbers.Number | np.bool_) or isinstance(weight, complex):
             raise TypeError(
                 f"a dict in {name} gives each id a weight, but {id!r:.60} has {weight!r:.60}; "
@@ -58,20 +61,25 @@ def _of_matrix(snapshot: Snapshot | None, matrix: Any, name: str) -> Weighted:
 
 
 def _weighted(snapshot: Snapshot | None, given: Any, name: str) -> Weighted:
+    if type(given) is tuple and not given:
+        return _NONE
     if is_sparse(given):
         return _of_matrix(snapshot, given, name)
     given = list(given) if isinstance(given, Iterator) else plain(given)
-    is_batch = is_for_each_query(given)
-    sizes, ids, weights = [], [], []
-    for own in (np.asarray(given) if hasattr(given, "ndim") else given) if is_batch else [given]:
+    if not is_for_each_query(given):
+        rows = rows_of_ids(snapshot, given, name)
+        weights = np.array(_weights_of(given, len(rows), name), np.float64)
+        return Weighted(np.zeros(len(rows), np.int64), rows, weights, None)
+    sizes, ids, listed_weights = [], [], []
+    for own in np.asarray(given) if hasattr(given, "ndim") else given:
         if is_sparse(own):
             raise TypeError(f"give {name} as one sparse matrix, and not as a list of its rows")
         listed = [own] if is_one_id(own) else own.tolist() if hasattr(own, "tolist") else list(own)
         sizes.append(len(listed))
         ids += listed
-        weights += _weights_of(own, len(listed), name)
+        listed_weights += _weights_of(own, len(listed), name)
     users, rows = np.arange(len(sizes)).repeat(sizes), rows_of_ids(snapshot, ids, name)
-    return Weighted(users, rows, np.array(weights, np.float64), len(sizes) if is_batch else None)
+    return Weighted(users, rows, np.array(listed_weights, np.float64), len(sizes))
 
 
 def _shares(items: Weighted, count: int, name: str, metric: str) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +108,11 @@ def _blended(snapshot: Snapshot, starts: np.ndarray, rows: np.ndarray, weights: 
 
         each = [store.blend(rows[a:b], weights[a:b], is_unit) for a, b in pairwise(starts)]
         return vstack(each, "csr") if each else store.take(rows)
-    queries, vector = np.empty((count, dim), np.float32), new_vector(store.rows)
+    queries, vectors = np.empty((count, dim), np.float32), snapshot.parts.pool(Vector)
+    try:
+        vector = vectors.pop()
+    except IndexError:
+        vector = new_vector(store.rows)
     step = max(1, CHUNK_BYTES // (8 * dim))
     for first in range(0, count, step):
         sums = np.zeros((min(step, count - first), dim))
@@ -108,6 +120,7 @@ def _blended(snapshot: Snapshot, starts: np.ndarray, rows: np.ndarray, weights: 
         blend_rows(store.rows, spans, rows, weights, is_unit, vector, sums)
         with np.errstate(over="ignore"):  # the search refuses what is not finite
             queries[first : first + step] = sums
+    vectors.append(vector)
     return queries
 
 
@@ -134,8 +147,12 @@ def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
         idle = np.flatnonzero(~has_likes)
         users, weights = np.append(users, idle), np.append(weights, np.ones(len(idle)))
         rows = np.append(rows, (rows if len(rows) else snapshot.present())[:1].repeat(len(idle)))
-    order = users.argsort(kind="stable")
-    rows, starts = rows[order], users[order].searchsorted(np.arange(count + 1)).astype(np.int64)
+    if count == 1:
+        starts = np.array([0, len(rows)], np.int64)
+    else:
+        order = users.argsort(kind="stable")
+        rows, weights = rows[order], weights[order]
+        starts = users[order].searchsorted(np.arange(count + 1)).astype(np.int64)
     own_rows = [rows[start:stop] for start, stop in pairwise(starts.tolist())]
-    queries = _blended(snapshot, starts, rows, weights[order])
+    queries = _blended(snapshot, starts, rows, weights)
     return Tastes(queries, own_rows, has_likes, likes.count is None)

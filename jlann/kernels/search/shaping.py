@@ -56,24 +56,26 @@ def cap_groups(
     distances: F32,
     groups: I32,
     group_size: int,
+    late: float,
     slots: I64,
     kept_labels: I64,
     kept_distances: F32,
     filled: I32,
-    ranks: I64,
-) -> None:
-    """Keep each query's first hits, but at most `group_size` of a group. Group -1 has no limit.
+    unsettled: I64,
+) -> int:
+    """Keep each query's first k hits, but at most `group_size` of a group. Group -1 has no limit.
 
-    `filled` gets the group that each kept hit filled, or -1, and `ranks` the sum of a query's kept
-    hits' places among all of its hits. The size of `slots` is a power of two, and over 2k.
+    `filled` gets the group that each kept hit filled, or -1. Queries that kept fewer than k, or
+    whose kept hits' mean place is past `late`, are listed in `unsettled` and counted. The size of
+    `slots` is a power of two, and over 2k.
     """
-    depth, k = len(labels) // len(ranks), len(kept_labels) // len(ranks)
-    for query in range(len(ranks)):
+    depth, k, count = len(labels) // len(unsettled), len(kept_labels) // len(unsettled), 0
+    for query in range(len(unsettled)):
         for at in range(len(slots)):
             slots[at] = 0
-        out, ranks[query] = query * k, 0
+        out, stop, places = query * k, (query + 1) * k, 0
         for at in range(query * depth, (query + 1) * depth):
-            if labels[at] < 0 or out == (query + 1) * k:
+            if labels[at] < 0 or out == stop:
                 break
             filled[out] = -1
             if groups[at] >= 0:
@@ -84,10 +86,13 @@ def cap_groups(
                 if slots[slot] == group_size:
                     filled[out] = groups[at]
             kept_labels[out], kept_distances[out] = labels[at], distances[at]
-            ranks[query] += at - query * depth
-            out += 1
-        for at in range(out, (query + 1) * k):
+            out, places = out + 1, places + at - query * depth
+        if out < stop or places > late * k:
+            unsettled[count] = query
+            count += 1
+        for at in range(out, stop):
             kept_labels[at], kept_distances[at], filled[at] = -1, np.inf, -1
+    return count
 
 
 @Kernel

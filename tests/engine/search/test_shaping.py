@@ -65,8 +65,8 @@ def test_every_combination_is_as_brute_force_has_it(
     np.testing.assert_array_equal(found.ids, wanted)
     own_distances = np.where(wanted < 0, np.inf, np.take_along_axis(truth, wanted, axis=1))
     np.testing.assert_allclose(found.distances, own_distances, rtol=1e-4, atol=1e-5)
-    if filtered not in ("wheres", "only"):
-        assert index.search(queries[2], k, **options, **filters).ids.tolist() == wanted[2].tolist()
+    for query, own in zip(queries, wanted) if filtered not in ("wheres", "only") else ():
+        assert index.search(query, k, **options, **filters).ids.tolist() == own.tolist()
 
 
 def test_similar_and_recommend_are_shaped_without_their_own_items(small):
@@ -112,13 +112,19 @@ def test_equal_values_are_one_group_and_groups_follow_writes():
     index.add(line, list("abcdefgh"), metadata=[{"doc": {"id": value}} for value in values])
 
     def heads():
-        return "".join(filter(None, index.search([0], 9, group_by="doc.id").ids))
+        query = np.zeros(1, np.float32)  # which is answered by a kept plan, from the third time
+        firsts = [index.search(query, 2, group_by="doc.id").ids.tolist() for _ in range(3)]
+        found = index.search(query, 9, group_by="doc.id").ids.tolist()
+        assert firsts == [found[:2]] * 3
+        return "".join(filter(None, found))
 
     assert heads() == "acdegh"
     index.add([[-0.5]], ["i"], metadata=[{"doc": {"id": "1"}}])
     assert heads() == "aicegh"
     index.update("b", {"doc": {"id": 2}})
     assert heads() == "aibcegh"
+    index.update("i", {"doc": {"id": 1}})
+    assert heads() == "abcdegh"
     index.remove(["e", "i", "a"])
     assert heads() == "bcdfgh"
     index.remove(index.ids())
@@ -160,6 +166,19 @@ def test_the_recall_target_holds_even_beside_thousands_of_near_chunks(chunks, op
         recall = share_found(exact.ids, found.ids)
         assert recall >= 0.94
         assert index.evaluate(queries, **options).recall == pytest.approx(recall, abs=0.004)
+
+
+@pytest.mark.parametrize("radius", [None, 500])
+@pytest.mark.parametrize("group_by", [None, "doc"])
+@pytest.mark.parametrize("diversity", [None, 0.5])
+def test_a_kept_plan_answers_one_query_as_a_batch_does(chunks, radius, group_by, diversity):
+    index, options = chunks[0], {"radius": radius, "group_by": group_by, "diversity": diversity}
+    queries = np.vstack([each[:8] for each in chunks[3]])[::-1].astype(np.float32)
+    singles = [index.search(query, **options) for query in queries]
+    assert_same(jlann.Neighbors(*map(np.array, zip(*singles))), index.search(queries, **options))
+    for wrong, cause in ((queries[0] * np.nan, "NaN"), (queries[0, 1:], "width")):
+        with pytest.raises(ValueError, match=cause):
+            index.search(wrong, **options)
 
 
 def test_queries_that_leave_out_many_rows_are_searched_apart_to_the_same_end(chunks, monkeypatch):
