@@ -19,11 +19,12 @@ from jlann.cli.options import (
     seed_option,
     threads_option,
 )
+from jlann.cli.texts import Embedding, column_names, field_names
 from jlann.cli.where import condition, where_option
 
 if TYPE_CHECKING:
     from jlann.index import Index
-    from jlann.readers.reading import ColumnNames
+    from jlann.readers.reading import ColumnNames, Contents
 
 adding_options = with_options(
     ids_option,
@@ -35,6 +36,11 @@ adding_options = with_options(
         "fields_path",
         metavar="FILE",
         help="A table with a row for each vector, whose columns to keep as metadata.",
+    ),
+    click.option(
+        "--embed",
+        metavar="NAMES",
+        help="Make the vectors from a table's columns of text, as A or A,B.",
     ),
     click.option("--replace", is_flag=True, help="Where an id repeats, keep its last vector."),
     click.option(
@@ -58,9 +64,37 @@ def _read_sample(
         return None
     if reading.format_suffix(path) != reading.format_suffix(sample_path):
         read = vectors.Reader()
-    return read.but(ids="elsewhere", like=like, is_strict=False, metadata=None, texts=())(
-        sample_path
-    )[0]
+    read = read.but(ids="elsewhere", like=like, is_strict=False, holds="vectors")
+    return read.but(metadata=None, texts=())(sample_path)[0]
+
+
+def _contents(inputs: Inputs, embedding: Embedding | None, threads: int | None) -> "Contents":
+    contents = inputs.contents()
+    if embedding and inputs.read.options.holds == "fields":
+        return embedding.filled(contents, inputs.label, threads)
+    return contents
+
+
+def _as_built(
+    index: "Index", read: Reader, path: str, embed: str | None
+) -> tuple[Reader, Embedding | None]:
+    """How to read more rows for an index: with its columns, its kinds of field and its model."""
+    from jlann.readers.vectors import holds_only_arrays
+
+    facts, embedding = index.info(), Embedding.of(index)
+    texts = list(facts.get("text") or ())
+    read = read.but(like=remembered(index), kinds=facts["fields"], texts=texts, optional=texts)
+    if embed is not None:
+        if embedding is None:
+            raise ValueError("the index has no model to embed with; build it with --embed")
+        embedding = embedding._replace(columns=column_names(embed))
+    elif not (embedding and embedding.columns) or read.options.columns or holds_only_arrays(path):
+        return read, None
+    if read.options.metadata is None:
+        read = read.but(
+            metadata=list(facts["fields"]) or "all", optional=[*texts, *facts["fields"]]
+        )
+    return embedding.reader(read), embedding
 
 
 def _add(index: "Index", path: str, vectors: Any, ids: Any, sample: Any, **options: Any) -> None:
@@ -92,7 +126,7 @@ def _warn_of_no_metadata(index: "Index", replacing: list[Any] | None) -> None:
 @click.option(
     "--metric",
     type=click.Choice(["l2", "cosine", "ip"], case_sensitive=False),
-    help="The distance.  [default: l2, or the one that an ann-benchmarks file names]",
+    help="The distance.  [default: l2; cosine with --embed; or what the file names]",
 )
 @click.option("--eps", type=float, help="A textbook index that keeps distances within 1 ± this.")
 @click.option("--n-components", type=int, metavar="N", help="A textbook index of N dimensions.")
@@ -122,6 +156,13 @@ def _warn_of_no_metadata(index: "Index", replacing: list[Any] | None) -> None:
     help="How to keep the originals for re-ranking.",
 )
 @seed_option
+@click.option("--text", metavar="NAMES", help="Columns whose words to index, as A or A,B.")
+@click.option("--language", metavar="NAME", help="Match words by their stems, as in english.")
+@click.option(
+    "--model",
+    metavar="NAME",
+    help="The embedding model: a name on Hugging Face, or a folder.  [default: all-MiniLM-L6-v2]",
+)
 @click.option("--join", is_flag=True, help="Put several files into one index file, not shards.")
 @shards.scheduler_option
 @adding_options
@@ -135,6 +176,10 @@ def build(
     ids_path: str | None,
     metadata: str | None,
     fields_path: str | None,
+    embed: str | None,
+    model: str | None,
+    text: str | None,
+    language: str | None,
     replace: bool,
     sample_path: str | None,
     threads: int | None,
@@ -143,14 +188,18 @@ def build(
 ) -> None:
     """Build an index from a file of vectors, a folder of parts, or "-" for standard input.
 
-    With --scheduler, -o FOLDER/, or several files and no --join, it builds a folder of shards.
+    With --embed, the file is a table of texts. With --scheduler, -o FOLDER/, or several files and
+    no --join, it builds a folder of shards.
     """
     from jlann.readers.binary.hdf5 import read_metric
 
     path, read = paths[0], read.but(metadata=metadata, ids="repeating" if replace else "distinct")
+    read, embedding = read.but(texts=column_names(text)), Embedding.chosen(embed, model)
+    if embedding and embedding.columns:
+        read = embedding.reader(read).but(metadata=metadata or "all")
     inputs = Inputs(read, paths, ids_path, fields_path)
     store.check_output(output, *paths, ids_path, fields_path, sample_path)
-    metric = metric or read_metric(path) or "l2"
+    metric = metric or read_metric(path) or ("cosine" if embedding else "l2")
     settings |= {"metric": metric, "store": None if originals == "none" else originals}
     wants_folder = scheduler is not None or shards.names_folder(output)
     if join and wants_folder:
@@ -159,6 +208,8 @@ def build(
     if wants_folder or (len(paths) > 1 and not join):
         if replace:
             raise click.UsageError("--replace does not apply to a folder of shards")
+        if embedding or text or language:
+            raise click.UsageError("text needs one index file, not shards; --join makes one")
         with progress_bars():
             ids, fields, read = inputs.for_shards()
             if sample_path not in (None, "-"):
@@ -170,10 +221,14 @@ def build(
                 index.calibrate(_read_sample(read, path, sample_path, names))
         layout = f", shards {index.info()['shards']:,}"
     else:
-        index, layout = jlann.Index(**settings), ""
+        index, layout = jlann.Index(**settings, language=language), ""
         with store.writing(output), progress_bars():
-            vectors, ids, names, fields = inputs.contents()
+            vectors, ids, names, fields = _contents(inputs, embedding, threads)
             sample = _read_sample(read, path, sample_path, names)
+            if text:
+                index.index_text(field_names(column_names(text), fields))
+            if embedding:
+                embedding.record_in(index)
             _add(
                 index,
                 inputs.label,
@@ -203,6 +258,7 @@ def add(
     ids_path: str | None,
     metadata: str | None,
     fields_path: str | None,
+    embed: str | None,
     sample_path: str | None,
     read: Reader,
     **options: Any,
@@ -210,11 +266,11 @@ def add(
     """Add files of vectors to an index or a folder of shards: all of them, or none."""
     # Read before taking the lock, since a pipe may be slow.
     index: Any = shards.open_either(index_path, scheduler, to_write=True)
-    read = read.but(like=remembered(index), kinds=index.info()["fields"], metadata=metadata)
-    read = read.but(ids="repeating" if options["replace"] else "distinct")
+    read = read.but(metadata=metadata, ids="repeating" if options["replace"] else "distinct")
+    read, embedding = _as_built(index, read, paths[0], embed)
     inputs = Inputs(read, paths, ids_path, fields_path)
     with progress_bars():
-        vectors, ids, names, fields = inputs.contents()
+        vectors, ids, names, fields = _contents(inputs, embedding, options["threads"])
         sample = _read_sample(read, paths[0], sample_path, read.options.like or names)
         with store.updating(index, index_path):
             held = None if ids is None else as_held_by(index, ids.tolist())

@@ -50,25 +50,31 @@ class Inputs(NamedTuple):
         return self.paths[0] if len(self.paths) == 1 else f"{self.paths[0]} to {self.paths[-1]}"
 
     @property
+    def _metadata(self) -> list[str]:
+        names = self.read.options.metadata or []
+        return names.split(",") if isinstance(names, str) else list(names)
+
+    @property
     def _names(self) -> list[str]:
         """All the columns that are asked for, in any of the files."""
-        options = self.read.options
-        return [*filter(None, str(options.metadata or "").split(",")), *options.texts]
+        return [*self._metadata, *self.read.options.texts]
 
     def _reader_beside(self, lacking: list[str], **changes: Any) -> Reader:
         """For a table beside the vectors, which is asked for the names that they lack."""
         options = self.read.options
         metadata = options.metadata or ("all" if self.fields_path else None)
         if metadata not in (None, "all"):
-            metadata = [name for name in lacking if name in str(metadata).split(",")]
+            metadata = [name for name in lacking if name in self._metadata]
         texts = [name for name in options.texts if name in lacking]
-        unset = {"columns": None, "header": None, "array": None, "optional": ()}
+        unset = {"columns": None, "header": None, "array": None}
         return self.read.but(**unset | changes, metadata=metadata, texts=texts)
 
     def _id_file(self, lacking: list[str], count: int | None, may_lack: bool) -> "Contents":
         from jlann.readers.id_files import read_id_file
 
-        read = self._reader_beside(lacking, optional=lacking if may_lack else ())
+        read = self._reader_beside(
+            lacking, optional=lacking if may_lack else self.read.options.optional
+        )
         if self.fields_path is not None:
             read = read.but(metadata=None, texts=())
         options = read.options._replace(id_column=read.options.id_column or None)
@@ -78,7 +84,7 @@ class Inputs(NamedTuple):
         """Its rows go with the vectors by id if both have ids, and otherwise in order."""
         from jlann.readers.columns import ID_NAME, plain_name
 
-        path, optional = str(self.fields_path), lacking if may_lack else ()
+        path, optional = str(self.fields_path), lacking if may_lack else self.read.options.optional
         read = self._reader_beside(lacking, holds="fields", like=None, optional=optional)
         table = read.but(ids="repeating" if ids is not None else read.options.ids).contents(path)
         if ids is None or table.ids is None or table.names is None:
@@ -125,6 +131,8 @@ class Inputs(NamedTuple):
         whole = own._replace(ids=beside.ids, metadata={**beside.metadata, **own.metadata})
         files = f"{self.label} or {self.fields_path or self.ids_path}"
         for name in _lacking(lacking, whole) if own.vectors.shape[0] else ():
+            if name in self.read.options.optional:
+                continue
             if name != "all":
                 raise ValueError(f"there is no column {name!r:.60} in {files}")
             if not whole.metadata:

@@ -21,6 +21,7 @@ from jlann.cli.common import (
 from jlann.cli.id_arguments import gather, ids_option, naming_unknown_ids, paired_with
 from jlann.cli.options import AutoOrCount, threads_option
 from jlann.cli.results import Output, choose_output, neighbor_columns, output_options, show_option
+from jlann.cli.texts import search_with_text
 from jlann.cli.where import condition, where_option
 
 Names = tuple[str, ...]
@@ -131,7 +132,16 @@ def searching(command: Command) -> Command:
 
 @click.command()
 @store.index_argument
-@click.argument("path", metavar="QUERIES")
+@click.argument("path", metavar="[QUERIES]", required=False)
+@click.option(
+    "--text", "texts", multiple=True, metavar="WORDS", help="A query as text; repeatable."
+)
+@click.option(
+    "--text-weight",
+    type=click.FloatRange(0, 1),
+    metavar="W",
+    help="How much the words count beside the vector, from 0 to 1.  [default: 0.5]",
+)
 @searching
 @pairs_option
 @show_option
@@ -142,7 +152,9 @@ def searching(command: Command) -> Command:
 @reader_options
 def search(
     index: Any,
-    path: str,
+    path: str | None,
+    texts: Names,
+    text_weight: float | None,
     options: dict[str, Any],
     pairs_path: str | None,
     show: Names,
@@ -150,16 +162,30 @@ def search(
     output: Output,
     read: Reader,
 ) -> None:
-    """Find the neighbours of each vector in a file ("-" for standard input)."""
+    """Find the neighbours of each vector in a file ("-" for standard input), or of a --text.
+
+    A text is matched by its words, and also by its meaning if the index was built with --embed.
+    With QUERIES too, each vector stands for the meaning.
+    """
+    if path is None and not texts:
+        raise click.UsageError("give QUERIES, a file of vectors, or --text")
+    if text_weight is not None and not texts:
+        raise click.UsageError("--text-weight needs --text")
+    if explain and texts:
+        raise click.UsageError("--explain tells of a search by vectors, so it takes no --text")
     with progress_bars():
         read = read.but(ids="repeating", like=remembered(index), is_strict=False)
-        queries = read.contents(path)
-        names = _query_names(queries)
+        queries = None if path is None else read.contents(path)
+        names = _query_names(queries) if queries else range(len(texts))
+        vectors = queries.vectors if queries else None
         options = _with_pairs(index, options, names, pairs_path)
-        found = index.search(queries.vectors, **options)
+        if texts:
+            found = search_with_text(index, vectors, list(texts), text_weight, options)
+        else:
+            found = index.search(vectors, **options)
     if explain:
-        _explain(index, queries.vectors, options)
-    announce(queries.names)
+        _explain(index, vectors, options)
+    announce(queries.names if queries else None)
     output.write(neighbor_columns(index, show, names, *found))
 
 

@@ -35,6 +35,12 @@ _OTHER_KINDS = {
 }
 
 
+def holds_only_arrays(path: str) -> bool:
+    """Whether a file is, by its suffix, no table."""
+    suffixes = ".npy", ".npz", ".safetensors", *hdf5.SUFFIXES, *raw_binary.VECS_TYPES
+    return format_suffix(path) in (*suffixes, *raw_binary.BIN_TYPES)
+
+
 def _check(options: Options) -> None:
     if options.id_column is not False and not isinstance(options.id_column, str | None):
         raise TypeError(f"id_column must be a string or False, not {options.id_column!r}")

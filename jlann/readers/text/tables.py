@@ -186,7 +186,12 @@ def _ids(text: Text, found: list[str], choice: Choice) -> np.ndarray:
     for null in {fields.NULL, ""}.intersection(found):
         row = found.index(null)
         raise FormatError(f"{text.name}, row {row}: the id in column {choice.id} is null")
-    if choice.vector and found[-1].casefold() in ("total", "totals", "grand total", "sum"):
+    if (choice.vector or choice.metadata) and found[-1].casefold() in (
+        "total",
+        "totals",
+        "grand total",
+        "sum",
+    ):
         message = f"the last row, {found[-1]!r}, is read as a vector; delete it if it holds sums"
         warnings.warn(f"{text.name}: {message}", stacklevel=2)
     return id_values.typed(id_values.mended_in(text, found))
