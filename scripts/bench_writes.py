@@ -3,7 +3,7 @@
     python scripts/bench_writes.py FOLDER --rows 100000
 
 FOLDER must be on the disk that is to be measured. What `--only prepare` makes there is used again.
-It needs the `bench` extra, and Linux for its counts of bytes.
+It needs the `bench` and `peers` extras, and Linux for its counts of bytes.
 """
 
 import itertools
@@ -16,7 +16,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import timedelta
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -27,7 +26,8 @@ from bench_common import K, race, searching, truth_among
 
 import jlann
 from jlann.cli.common import print_table
-from jlann.evaluation.corpora import Corpus, load_corpus
+from jlann.evaluation.corpora import Corpus
+from jlann.evaluation.sources import load_source
 
 CALLS = ("add", "remove", "update")
 OPEN_AND_SEARCH = """
@@ -95,7 +95,7 @@ class LanceDB:
         self.table.update(f"id = {id}", {"views": 1})
 
     def tidy(self) -> None:
-        self.table.optimize(cleanup_older_than=timedelta(0))
+        self.table.optimize()
 
 
 class SQLite:
@@ -264,7 +264,7 @@ def main(
     seconds: float,
     only: str | None,
 ) -> None:
-    corpus = load_corpus(name)
+    corpus = load_source(name)
     steps = {
         "prepare": lambda: prepare(folder, corpus, rows, logged),
         "writes": lambda: time_writes(folder, corpus, rows, count, tidy_every),

@@ -32,6 +32,16 @@ def sync(handle: int) -> None:
     os.fsync(handle)
 
 
+def sync_folder(path: str | os.PathLike[str]) -> None:
+    """Make a file's name as durable as its content."""
+    with suppress(OSError):  # not every system can sync a folder
+        folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
+        try:
+            sync(folder)
+        finally:
+            os.close(folder)
+
+
 def remove_unfinished(path: str | os.PathLike[str]) -> None:
     """Delete what killed writers of a file have left beside it. The caller holds its lock."""
     target = Path(os.path.realpath(path))
@@ -62,9 +72,4 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if isinstance(error, OSError) and error.filename == str(partial):
             error.filename = os.fspath(path)
         raise
-    with suppress(OSError):  # not every system can sync a folder
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            sync(folder)
-        finally:
-            os.close(folder)
+    sync_folder(target)

@@ -1,5 +1,6 @@
 """The file of a bound index: appends each write to its log, and says when to rewrite it instead."""
 
+import io
 import json
 import logging
 import os
@@ -15,7 +16,7 @@ from jlann.engine.state.stores import CodedStore, SparseStore
 from jlann.engine.write.changes import Addition, Change, Removal, Update
 from jlann.storage import log, records, sharing
 from jlann.storage.arrays import calibration_arrays, read_index, write_index
-from jlann.storage.atomic import remove_unfinished, replacing
+from jlann.storage.atomic import remove_unfinished, replacing, sync_folder
 from jlann.storage.container import read_arrays
 from jlann.storage.lock import locked
 from jlann.storage.replay import replayed
@@ -52,26 +53,22 @@ class Place(NamedTuple):
             freed=checks.check_count("freed", freed, 0), work=checks.check_count("work", work, 0)
         )
 
-    @property
-    def is_due(self) -> bool:
-        size = self.mark.offset + self.pending_bytes
+    def is_due(self, work: int) -> bool:
+        """Whether the file had better be rewritten than take what is pending, and that debt."""
+        size = self.mark.offset + log.FRAME_BYTES + self.pending_bytes
         return (
             self.is_unrecorded
             or self.mark.base.commits_at is None
             or size >= 2 * (self.mark.base.size - self.freed)
-            or self.work > max(_LEAST_WORK, _MOST_WORK * self.count)
+            or work > max(_LEAST_WORK, _MOST_WORK * self.count)
         )
 
-    def noting(self, record: records.Record) -> "Place":
-        pending = _Pending(record, self.pending)
-        return self._replace(pending=pending, pending_bytes=self.pending_bytes + record.size)
-
-    def content(self) -> bytes:
+    def noted(self) -> list[records.Record]:
         noted, pending = [], self.pending
         while pending:
             noted.append(pending.record)
             pending = pending.earlier
-        return records.packed(noted[::-1])
+        return noted[::-1]
 
 
 def _layout(state: State) -> tuple[Any, ...]:
@@ -165,15 +162,21 @@ class BoundFile:
         # Windows cannot replace a file that is mapped, so there it is read.
         return read_state(file, self.name, not sharing.OPEN_FILES_ARE_BUSY, is_bound=True)
 
+    def _opened(self, mode: str) -> io.FileIO:
+        return sharing.once_free(lambda: io.FileIO(self.path, mode))
+
     def read(self) -> State:
-        with sharing.once_free(lambda: open(self.path, "rb")) as file:
+        with io.BufferedReader(self._opened("r")) as file:
             return self._read(file)
 
     def caught_up(self, state: State, is_writing: bool) -> State:
-        with sharing.once_free(lambda: open(self.path, "rb")) as file:
-            mark = state.place.mark
+        mark, is_spoiled = state.place.mark, state.snapshot and state.snapshot.spoiled
+        with self._opened("r") as raw:
+            if not (is_spoiled and is_writing) and log.ends_at(raw, mark):
+                return state
+            file = io.BufferedReader(raw)
             if log.leads_to(file, mark):
-                if not (state.snapshot and state.snapshot.spoiled):
+                if not is_spoiled:
                     return _following(state, file, self.name)
                 if not is_writing and not any(log.frames(file, self.name, mark)):
                     return state
@@ -182,29 +185,31 @@ class BoundFile:
 
     def noting(self, state: State, change: Change) -> State:
         place: Place = state.place
-        place = place._replace(work=place.work + _work(change))
-        if place.is_due or state.snapshot is None or _layout(state) != place.layout:
+        work = place.work + _work(change)
+        if state.snapshot is None or place.is_due(work) or _layout(state) != place.layout:
             return state._replace(place=place._replace(is_unrecorded=True, pending=None))
-        place = place._replace(freed=place.freed + _freed(state, change))
-        return state._replace(place=place.noting(records.of_change(change, state.snapshot)))
+        freed, record = _freed(state, change), records.of_change(change, state.snapshot)
+        pending = _Pending(record, place.pending), place.pending_bytes + record.size
+        return state._replace(place=Place(*place[:3], place.freed + freed, work, *pending))
 
     def committed(self, before: State, after: State) -> State:
         if after is before:
             return after
         place: Place = after.place
-        place = place.owing(place.freed + _freed_beside_rows(before, after), place.work)
-        for record in records.of_the_rest(before, after):
-            place = place.noting(record)
-        place = place.noting(records.record("debt", place.freed, place.work))
-        place = place._replace(pending_bytes=place.pending_bytes + 2 * log.FRAME_BYTES)
-        with open(self.path, "r+b", buffering=0) as file:
+        freed = place.freed + _freed_beside_rows(before, after)
+        rest = [*records.of_the_rest(before, after), records.record("debt", freed, place.work)]
+        content = records.packed([*place.noted(), *rest])
+        place = Place(*place[:3], freed, place.work, None, len(content), place.is_unrecorded)
+        with self._opened("r+") as file:
             if not log.is_last(file, place.mark):
                 raise OSError(
                     f"{self.name} was changed during this write, by a program that took no lock; "
                     "nothing was written"
                 )
-            if not place.is_due and _layout(after) == place.layout:
-                mark = log.append(file, place.mark, place.content())
+            if not place.is_due(place.work) and _layout(after) == place.layout:
+                if not place.mark.length:  # whoever renamed the file may have died before this
+                    sync_folder(self.path)
+                mark = log.append(file, place.mark, content)
                 return after._replace(place=Place(mark, *place[1:5]))
         return self.rewritten(after)
 

@@ -23,12 +23,13 @@ class _Hold(NamedTuple):
     is_transaction: bool
 
 
-_holds: dict[tuple[str, int], _Hold] = {}  # by lock file and thread
+_holds: dict[tuple[object, ...], _Hold] = {}  # by lock file and thread
 
 
-def _lock_path(path: str | os.PathLike[str]) -> str:
+def _lock_path(path: str) -> str:
     """Beside the file and not on it, since every save replaces the file."""
-    folder, name = os.path.split(os.path.realpath(path))
+    is_plain = os.path.isabs(path) and not os.path.islink(path)  # realpath slows a small write
+    folder, name = os.path.split(path if is_plain else os.path.realpath(path))
     if len(name) > 60:
         name = f"{name[:52]}{zlib.crc32(os.fsencode(name)):08x}"
     return os.path.join(folder, f".{name}.lock")
@@ -112,8 +113,16 @@ def locked(
 
     A thread may take a lock that it holds, unless it holds it for a transaction.
     """
-    key = _lock_path(path), threading.get_ident()
-    if key in _holds:
+    try:
+        lock_path = _lock_path(os.fsdecode(path))
+        folder, name = os.path.split(lock_path)
+        facts = os.stat(folder)
+        key = facts.st_dev, facts.st_ino, name, threading.get_ident()
+        hold = None if key in _holds else _Hold(_acquire(lock_path, on_wait), is_transaction)
+    except OSError as error:
+        error.filename = os.fspath(path)
+        raise
+    if hold is None:
         if _holds[key].is_transaction:
             raise ValueError(
                 f"this thread has a transaction open on {os.fspath(path)}, "
@@ -122,17 +131,12 @@ def locked(
         yield
         return
     try:
-        hold = _Hold(_acquire(key[0], on_wait), is_transaction)
-    except OSError as error:
-        error.filename = os.fspath(path)
-        raise
-    try:
         _holds[key] = hold
         yield
     finally:
         if _holds.get(key) is hold:  # and not in a child that was forked meanwhile
             del _holds[key]
-            _release(key[0], hold.handle)
+            _release(lock_path, hold.handle)
 
 
 def _leave_locks_to_the_parent() -> None:

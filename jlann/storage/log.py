@@ -81,7 +81,12 @@ def leads_to(file: BinaryIO, mark: Mark) -> bool:
 
 
 def is_last(file: BinaryIO, mark: Mark) -> bool:
+    """Whether it leads to a mark, and has recorded no later write."""
     return leads_to(file, mark) and max(_committed_lengths(file, mark.base)) <= mark.length
+
+
+def ends_at(file: BinaryIO, mark: Mark) -> bool:
+    return file.seek(0, os.SEEK_END) == mark.offset and is_last(file, mark)
 
 
 def frames(file: BinaryIO, name: str, mark: Mark) -> Iterator[tuple[bytes, Mark]]:

@@ -233,10 +233,10 @@ def test_a_write_whose_sync_fails_is_taken_back_from_readers_too(path, monkeypat
 
     def fail(_):
         monkeypatch.undo()
-        reader.refresh()
+        assert reader.refresh()
         raise failure
 
-    monkeypatch.setattr(os, "fsync", fail)
+    monkeypatch.setattr(log, "sync", fail)
     with pytest.raises(type(failure)):
         index.remove(range(100, 110))
     assert steps_in(index) == steps_in(jlann.load(path)) == 0
@@ -248,7 +248,8 @@ def test_a_write_is_synced_whole_before_its_commit_record(path, history, monkeyp
     synced, (contents, at) = [], history
     monkeypatch.setattr(os, "fsync", lambda _: synced.append(path.read_bytes()))
     step(jlann.open(path), 0)
-    assert synced == [contents[0][: at + 64] + contents[1][at + 64 :]]
+    # The first write after a save syncs the folder too.
+    assert synced == [contents[0], contents[0][: at + 64] + contents[1][at + 64 :]]
 
 
 def test_rival_writers_lose_nothing_and_readers_see_only_whole_writes(path, tmp_path):

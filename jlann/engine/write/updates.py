@@ -35,8 +35,8 @@ def _writable(snapshot: Snapshot) -> Snapshot:
     if not snapshot.spoiled:
         if parts.lists.blocks.codes.flags.writeable:
             return snapshot
-        snapshot.spoiled = True  # since it shares its removal marks with what is written next
-        return snapshot.but(replace(parts, lists=lists.writable(parts.lists, rows)))
+        ids, inverted = parts.ids.with_room(rows, rows + 1), lists.writable(parts.lists, rows)
+        return snapshot.but(replace(parts, ids=ids, lists=inverted))
     ids = Ids.of(parts.ids.labels[:rows].copy(), parts.ids.names)
     marks = parts.ids.removals[:rows]
     ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
