@@ -78,7 +78,8 @@ class LiveIndex:
 
     def _make_locks(self) -> None:
         self._writing = threading.Lock()  # held for a whole write or transaction
-        self._moving = threading.Lock()  # held while a bound index's state moves on
+        self._moving = threading.Lock()  # held while a bound index catches up with its file
+        self._has_turn = False  # a writer has caught up, and keeps all others out
 
     def _own_draft(self) -> _Draft | None:
         draft = self._draft
@@ -102,19 +103,21 @@ class LiveIndex:
     def notes(self) -> dict[str, Any]:
         return self.state.notes
 
-    def _caught_up(self) -> State:
+    def _file_lock(self) -> AbstractContextManager[None]:
+        if self.refusal:
+            raise ValueError(f"this index cannot be written, since it {self.refusal}")
+        return self.journal.turn() if self.journal else _NO_FILE
+
+    def _start_turn(self) -> State:
         """The state for a writer to start from."""
         if self.journal:
-            self._committed = self.journal.caught_up(self._committed, is_writing=True)
+            with self._moving:
+                self._committed = self.journal.caught_up(self._committed, is_writing=True)
+                self._has_turn = True
         elif self._committed.verify:  # a journal checks when it rewrites, so that writes stay cheap
             self._committed.verify()
             self._committed = self._committed._replace(verify=None)
         return self._committed
-
-    def _turn(self) -> AbstractContextManager[None]:
-        if self.refusal:
-            raise ValueError(f"this index cannot be written, since it {self.refusal}")
-        return self.journal.turn() if self.journal else _NO_FILE
 
     def _commit(self, before: State, after: State) -> None:
         self._committed = self.journal.committed(before, after) if self.journal else after
@@ -124,9 +127,12 @@ class LiveIndex:
         if draft := self._own_draft():
             draft.state = change(draft.state)
             return
-        with self._writing, self._turn(), self._moving:
-            before = self._caught_up()
-            self._commit(before, change(before))
+        with self._writing, self._file_lock():
+            try:
+                before = self._start_turn()
+                self._commit(before, change(before))
+            finally:
+                self._has_turn = False
 
     def _noting(self, state: State, change: Change) -> State:
         return self.journal.noting(state, change) if self.journal else state
@@ -141,22 +147,21 @@ class LiveIndex:
                 draft.state = _rolled_back(before, draft, snapshots)
                 raise
             return
-        with self._writing, self._turn():
-            with self._moving:
-                before = self._caught_up()
-                draft = self._draft = _Draft(threading.get_ident(), before)
+        with self._writing, self._file_lock():
             try:
+                before = self._start_turn()
+                draft = self._draft = _Draft(threading.get_ident(), before)
                 yield
                 if self._draft is not draft:
                     raise ValueError("a forked child cannot end its parent's transaction")
                 self._commit(before, draft.state)
             except BaseException:
-                if self._draft is draft:
+                if draft and self._draft is draft:
                     self._committed = _rolled_back(before, draft, 0)
                 raise
             finally:
                 if self._draft is draft:
-                    self._draft = None
+                    self._draft, self._has_turn = None, False
 
     def frozen(self) -> "LiveIndex":
         if draft := self._own_draft():
@@ -178,15 +183,18 @@ class LiveIndex:
     def refresh(self) -> bool:
         with self._moving:
             journal, before = self._bound("refresh"), self._committed
-            if self._draft:  # which began by catching up, and has kept other writers out since
+            if self._has_turn:  # so there is no news, and no need to wait for a long write
                 return False
             self._committed = journal.caught_up(before, is_writing=False)
             return self._committed is not before
 
     def compact(self) -> None:
         self._outside_transactions("rewriting the index's file")
-        with self._writing, self._turn(), self._moving:
-            self._committed = self._bound("compact").rewritten(self._caught_up())
+        with self._writing, self._file_lock():
+            try:
+                self._committed = self._bound("compact").rewritten(self._start_turn())
+            finally:
+                self._has_turn = False
 
     def close(self) -> None:
         self._outside_transactions("close")

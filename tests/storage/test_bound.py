@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -178,6 +179,21 @@ def test_a_thread_cannot_wait_for_its_own_transaction(path):
                 write()
         assert not other.refresh() and not index.refresh()
     assert other.refresh() and len(other) == 499
+
+
+@pytest.mark.parametrize("write", [lambda index: index.remove(1), jlann.Index.compact])
+def test_a_refresh_does_not_wait_for_another_threads_write(path, monkeypatch, write):
+    index, other, seen = jlann.open(path), jlann.open(path), []
+    other.remove(0)
+
+    def refresh_elsewhere(_):
+        seen.append(pool.submit(lambda: (index.refresh(), len(index))).result(timeout=60))
+
+    with ThreadPoolExecutor(1) as pool, monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", refresh_elsewhere)
+        write(index)
+    other.remove(2)
+    assert set(seen) == {(False, 499)} and index.refresh() and 2 not in index
 
 
 @pytest.mark.parametrize("way", ["save", "copy"])
