@@ -54,6 +54,8 @@ def _ivf(corpus: Corpus, threads: int) -> list[Contender]:
     if corpus.metric == "l2" and dim > 128:
         forms.insert(0, "PCA128,IVF{},SQ8")
     names = [form.format(cells) for form in forms for cells in counts]
+    if corpus.metric == "l2" and dim > _NARROWEST:
+        names += [f"PCAR64,IVF{cells},PQ64x4fs" for cells in reversed(counts)]
     if corpus.metric == "cosine" and dim >= _WIDE:
         names.append(f"PCA{dim // 16 * 4},IVF{counts[0]},PQ{dim // 16 * 2}x4fs")
     if hasattr(require("faiss", "bench"), "IndexIVFRaBitQFastScan") and dim >= _NARROWEST:
