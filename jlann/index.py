@@ -118,7 +118,7 @@ class Index:
                 None where a search is exact or rests on a bound.
             delta_proved: whether a search's `delta` is proved, and not only measured.
             store_recall: the recall@10 that an "int8" or "int4" store's rounding leaves, as
-                measured on the first add of more than 2,048 vectors; else None.
+                estimated at each refit, once there are more than 2,048 vectors; else None.
             fields: for each metadata field, the sorts of value that it holds.
             bytes: in use. `total` is `originals`, `metadata`, `words` and `index`, which is
                 `codes`, `model` and `ids`.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jlann import progress
 from jlann.engine.duplicates.planning import Banding, choose_banding
+from jlann.engine.duplicates.rounded_copies import with_copies_alike
 from jlann.engine.duplicates.signatures import make_signatures, with_used_columns
 from jlann.engine.search import answering
 from jlann.engine.search.filters import Filter
@@ -237,6 +238,7 @@ def _hashed(join: Join, lengths: np.ndarray, wants_groups: bool) -> dict[str, An
 
 
 def _collect(join: Join, wants_groups: bool) -> _Collector:
+    join = join._replace(snapshot=with_copies_alike(join.snapshot, join.rows))
     collector, (lengths, hashes) = _Collector(len(join.rows), wants_groups), _surveyed(join)
     # Under cosine a zero vector is at distance 1 from everything, even another.
     is_kept = (lengths > 0) | (join.radius >= 1) | (join.snapshot.parts.settings.metric == "l2")

@@ -16,11 +16,12 @@ from jlann.engine.state.memory import gathered, with_room
 from jlann.errors import FormatError
 from jlann.kernels.encode.entries import decode_rows
 from jlann.kernels.search.products import Postings
-from jlann.kernels.vectors.coded import WORDS, CodedRows, as_records
+from jlann.kernels.vectors.coded import ANCHOR_BITS, CELL, SCALE, UNIT, WORDS, CodedRows, as_records
 from jlann.kernels.vectors.rows import CODED, SPARSE, Rows, dense_rows, new_vector
 from jlann.threads import run_slices
 
 _SLICE_VALUES = 2**21  # several huge pages, so that two threads seldom wait for the same one
+_STEP_ERROR = 0.31  # of a rounded coordinate, in steps: 1/√12, and a little for clipping
 
 
 class _NotBytesError(Exception):
@@ -126,6 +127,14 @@ class CodedStore(DenseStore):
         out = np.empty((len(rows), self.rows.dim), np.float32)
         decode_rows(self.rows, np.ascontiguousarray(rows, np.int32), new_vector(self.rows), out)
         return _finite(out)
+
+    def errors(self, rows: np.ndarray) -> np.ndarray:
+        """About how far rounding has moved each row, as a share of its length."""
+        factors = self.values[rows, -WORDS:].astype(np.float64)
+        return _STEP_ERROR * np.sqrt(self.rows.dim) * np.abs(factors[:, SCALE] * factors[:, UNIT])
+
+    def fingerprints_and_anchors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(self.values[rows, CELL - WORDS].view(np.uint32), 2**ANCHOR_BITS)
 
     def keeping(self, rows: np.ndarray) -> "CodedStore":
         return self.holding(gathered(self.values, rows))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jlann.engine.recall import calibration
+from jlann.engine.recall.ceiling import with_store_recall
 from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids
@@ -126,4 +127,4 @@ def build(
         costs = [calibration.scan_cost(each, trials, threads) for each in (snapshot, unspilled)]
         snapshot = snapshot if costs[0] <= _SPILL_GAIN * costs[1] else unspilled
     snapshot.upkeep = upkeep.fresh(entries, count, snapshot.parts.lists)
-    return _measured(snapshot, trials, threads)
+    return with_store_recall(_measured(snapshot, trials, threads), threads)

@@ -45,7 +45,6 @@ def add(
     after = updates.added(settings, before, addition, threads)
     if settings.is_textbook and _is_unreduced(after) and not _is_unreduced(before):
         _warn_of_no_reduction(after)
-    after = updates.with_store_recall(after, matrix, checked, threads)
     return state._replace(snapshot=after), checked
 
 

@@ -7,16 +7,15 @@ import numpy as np
 
 from jlann import checks
 from jlann.checks import Matrix
-from jlann.engine.recall.ceiling import store_recall
 from jlann.engine.recall.sampling import draw_sample
 from jlann.engine.search.listing import removed_rows
 from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
 from jlann.engine.state.metadata import Table, Values
-from jlann.engine.state.settings import CODED_BITS, SMALL, Settings
+from jlann.engine.state.settings import CODED_BITS, Settings
 from jlann.engine.state.snapshot import Calibration, Parts, Snapshot
-from jlann.engine.state.stores import CodedStore, SparseStore, Store, empty_store, without_room
+from jlann.engine.state.stores import SparseStore, Store, empty_store, without_room
 from jlann.engine.state.words import with_words
 from jlann.engine.write import building, rounding, upkeep
 from jlann.engine.write.changes import Addition
@@ -263,18 +262,6 @@ def added(
     if keeps_up:
         snapshot = _kept_up(snapshot, count + len(displaced), threads)
     return with_words(snapshot, base, ids)
-
-
-def with_store_recall(
-    snapshot: Snapshot, matrix: Matrix, ids: np.ndarray, threads: int
-) -> Snapshot:
-    """After the first large add to a compact store, note what its rounding costs."""
-    store = snapshot.parts.store
-    if not isinstance(store, CodedStore) or store.recall is not None or len(ids) <= SMALL:
-        return snapshot
-    recall = store_recall(snapshot, matrix, ids, threads)
-    measured = CodedStore(store.values, store.anchors, store.signs, recall)
-    return snapshot.but(replace(snapshot.parts, store=measured))
 
 
 def removed(snapshot: Snapshot, rows: np.ndarray, threads: int, keeps_up: bool = True) -> Snapshot:

@@ -15,11 +15,20 @@ from jlann.kernels.codes.centroids import (
 from jlann.kernels.codes.fine import encode_fine
 from jlann.kernels.codes.rabitq import encode, norm_term_error
 from jlann.kernels.machine.dots import Rounded, round_point
-from jlann.kernels.machine.jit import Kernel, inner
+from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
 from jlann.kernels.machine.selection import pick_smallest
 from jlann.kernels.machine.structs import F32, F64, I32, I64, U8, Struct
-from jlann.kernels.vectors.coded import LENGTH, UNIT, Records, decode_rotated, factors_at
+from jlann.kernels.vectors.coded import (
+    ANCHOR_BITS,
+    CELL,
+    FINGERPRINT_BITS,
+    LENGTH,
+    UNIT,
+    Records,
+    decode_rotated,
+    factors_at,
+)
 from jlann.kernels.vectors.project import scramble
 from jlann.kernels.vectors.rows import SPARSE, Rows, Vector, take_row
 from jlann.kernels.vectors.space import Space, transform
@@ -148,6 +157,16 @@ def add_to_sums(points: F32, cells: I32, stride: int, sums: F32, low: int, high:
             target[at] += point[at]
 
 
+@inline
+def _fingerprint(values: F32) -> int:
+    """In whole numbers, so that every processor agrees."""
+    mixed = np.uint64(0)
+    for at in range(len(values)):
+        bits = np.int64(np.float32(values[at]).view(np.int32)) * (values[at] != 0.0)  # or -0.0
+        mixed += scramble(bits << 32 | at)
+    return 1 + np.int64(mixed >> np.uint64(1)) % (2**FINGERPRINT_BITS - 1)
+
+
 @Kernel
 def note_lengths(source: Rows, vector: Vector, coded: Rows) -> int:
     """Finish the records of a compact store. Returns a row that is too long for it, or -1."""
@@ -157,6 +176,7 @@ def note_lengths(source: Rows, vector: Vector, coded: Rows) -> int:
         factors = records.factors[factors_at(records, row) :]
         square = decode_rotated(coded.coded, row, vector.spare)
         factors[LENGTH], factors[UNIT] = math.sqrt(vector.square), 1 / math.sqrt(max(square, 1e-30))
+        records.cells[factors_at(records, row) + CELL] |= _fingerprint(vector.values) << ANCHOR_BITS
         if not vector.square < _LONGEST_CODED**2:
             return row
     return -1

@@ -27,6 +27,9 @@ from jlann.kernels.vectors.rotation import rotate, rotate_back
 # A record's code is followed by four words. A fine code has the factors of an entry in the first
 # three. A compact store has its own in two of those.
 LENGTH, SCALE, UNIT, CELL, WORDS = range(5)
+# There the last word has the anchor in its low bits, and above them a *fingerprint*: a hash of the
+# vector as it was given, or 0 if unknown. The top two bits stay clear, so that no word is a NaN.
+ANCHOR_BITS, FINGERPRINT_BITS = 9, 21
 
 
 class Records(Struct):
@@ -76,7 +79,7 @@ def prefetch_record(records: Records, row: int) -> None:
 def _anchor_at(rows: CodedRows, row: int) -> int:
     # Clamped, because a mapped file's records are not checked when it opens.
     width, cell = len(rows.ones), rows.records.cells[factors_at(rows.records, row) + CELL]
-    return min(max(cell * width, 0), len(rows.anchors) - width)
+    return min((cell & (2**ANCHOR_BITS - 1)) * width, len(rows.anchors) - width)
 
 
 @inline

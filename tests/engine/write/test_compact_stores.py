@@ -70,7 +70,7 @@ def test_true_recall_and_size_whatever_came_first(images, store, history):
     got = recall(distances("l2", queries, vectors), index.search(queries, recall=0.99).ids)
     assert got >= RECALLS[store]
     assert len(pickle.dumps(index)) <= len(index) * 784 * (1.55 if store == "int8" else 1.05)
-    if history == "at once":
+    if history != "after others":
         assert index.info()["store_recall"] == pytest.approx(got, abs=0.02)
 
 
@@ -90,6 +90,51 @@ def test_a_vector_is_rounded_once_whatever_follows(tmp_path, store, mmap):
     np.testing.assert_array_equal(loaded[[f"#{row}" for row in range(8)]], first[:8])
     assert loaded.search(vectors[0], 2, where={"n": {"$ne": 0}}).ids[0] == "#8"
     assert loaded.recommend(["#0"], 1).ids.tolist() == ["#8"]
+
+
+@each_metric
+def test_a_store_that_is_filled_in_small_batches_knows_its_loss(metric):
+    vectors, queries = np.split(blobs(5300, 64), [5000])
+    index = jlann.Index(metric, store="int4")
+    for batch in np.split(vectors, 10):
+        index.add(batch)
+    got = recall(distances(metric, queries, vectors), index.search(queries, delta=0).ids)
+    assert index.info()["store_recall"] == pytest.approx(got, abs=0.03)
+    with pytest.warns(UserWarning, match="rounding"):
+        index.search(queries, recall=0.995)
+
+
+@each_store
+@pytest.mark.parametrize("metric, dim", [("l2", 3), ("l2", 64), ("cosine", 64), ("cosine", 300)])
+def test_copies_are_duplicates_however_late_they_come(store, metric, dim):
+    vectors = blobs(3000, dim)
+    vectors[:, 0] = 0
+    index = built(vectors[:20], metric, store=store)
+    index.add(vectors[20:1000])
+    index.add(vectors[:10], range(4000, 4010))
+    index = pickle.loads(pickle.dumps(index))
+    index.add(vectors[1000:], range(1000, 3000))
+    vectors[:, 0] = -0.0
+    index.add(vectors[:40], range(5000, 5040), metadata={"late": [True] * 40})
+    index.remove(0)
+    assert (index[range(1, 20)] != index[range(5001, 5020)]).any()
+    groups = [[row, 4000 + row, 5000 + row] for row in range(1, 10)] + [[4000, 5000]]
+    groups += [[row, 5000 + row] for row in range(10, 40)]
+    for delta in (0, 1e-9):
+        assert sorted(map(list, index.duplicate_groups(0, delta=delta))) == sorted(groups)
+        pairs = index.duplicates(1e-7, delta=delta)
+        assert len(pairs.first) == 3 * 9 + 31 and pairs.distances.max() < 1e-7
+    assert len(index.duplicates(0, where={"late": True}).first) == 0
+
+
+def test_rows_that_only_share_a_fingerprint_are_not_copies():
+    vectors = blobs(6000, 32)
+    index = jlann.Index("cosine", store="int4")
+    for batch in np.split(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), [5, 300]):
+        index.add(batch)
+    fingerprints, _ = index._live.snapshot.parts.store.fingerprints_and_anchors(np.arange(6000))
+    assert len(np.unique(fingerprints)) < 6000
+    assert not index.duplicate_groups(0)
 
 
 def test_asking_for_more_than_the_rounding_leaves_warns_once():
