@@ -1,4 +1,7 @@
-"""Real vectors in the untidy forms that people have them in, for bench_recall.py."""
+"""Vectors in the untidy forms that people have them in, for bench_recall.py.
+
+They are real, except for the Gaussian clusters and the time series.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -155,6 +158,45 @@ def _one_huge_row() -> Data:
     return Data(vectors, corpus("glosses").queries, "ip")
 
 
+def _clusters(count: int, dim: int, centres: int, spread: float) -> np.ndarray:
+    random = np.random.default_rng(1)
+    middles = random.standard_normal((centres, dim), np.float32)
+    return middles[random.integers(centres, size=count)] + _noise((count, dim), spread)
+
+
+def _zero_rows(dim: int, allowed: float) -> Data:
+    """One row in twenty is zero, as for texts that could not be embedded."""
+    vectors, queries = hold_out(_clusters(21_000, dim, 300 if allowed == 1 else 100, 0.5))
+    is_zero, is_hidden = np.random.default_rng(2).random((2, len(vectors))) > [[0.95], [allowed]]
+    vectors[is_zero] = 0
+    if allowed == 1:
+        return Data(vectors, queries, "l2")
+    return Data(vectors, queries, "l2", np.flatnonzero(is_hidden), "filtered")
+
+
+def _late_heap() -> Data:
+    """The last rows are all the mean of the others, as for items of which nothing is known yet."""
+    vectors, queries = hold_out(_clusters(21_000, 384, 300, 0.5))
+    vectors[-200:] = vectors.mean(axis=0)
+    return Data(vectors, queries, "l2", None, "added in batches")
+
+
+def _windows(dim: int, wave: float) -> Data:
+    """Windows of a random walk, perhaps with a wave on it. Later ones ask, and 30% are allowed."""
+    random = np.random.default_rng(0)
+    series = np.cumsum(random.normal(size=31_000)) + wave * np.sin(np.arange(31_000) / 8)
+    windows = np.lib.stride_tricks.sliding_window_view(series, dim).astype(np.float32, order="C")
+    hidden = np.flatnonzero(random.random(20_000) > 0.3)
+    return Data(windows[:20_000], windows[20_500::10][:HELD_OUT].copy(), "ip", hidden, "filtered")
+
+
+def _blends(vectors: np.ndarray, items: int, metric: str) -> Data:
+    """Each query is the mean of some vectors that were held out, much as `recommend` makes one."""
+    stored, liked = hold_out(vectors, items * HELD_OUT)
+    liked = np.random.default_rng(0).permutation(liked)
+    return Data(stored, liked.reshape(HELD_OUT, items, -1).mean(axis=1), metric)
+
+
 KINDS: dict[str, Callable[[], Data]] = {
     **{name: _named(name) for name in ("fashion", "glosses", "tokens", "neurons", "headwords")},
     "chunks": _chunks,
@@ -172,6 +214,14 @@ KINDS: dict[str, Callable[[], Data]] = {
     "another layer": lambda: _states(6, "cosine"),
     "hidden states": lambda: _states(-1, "ip"),
     "one huge row": _one_huge_row,
+    "zero rows": lambda: _zero_rows(768, allowed=1),
+    "zero rows, filtered": lambda: _zero_rows(128, allowed=0.3),
+    "late heap": _late_heap,
+    "windows": lambda: _windows(32, wave=0),
+    "wide windows": lambda: _windows(640, wave=100),
+    "between clusters": lambda: _blends(_clusters(32_000, 64, 1000, 0.1), 2, "l2"),
+    "between wide clusters": lambda: _blends(_clusters(33_000, 768, 1000, 0.1), 3, "l2"),
+    "between glosses": lambda: _blends(corpus("glosses").vectors, 2, "cosine"),
     # These two played no part in choosing the stopping rule's numbers.
     "foreign words": _foreign_words,
     "short phrases": _short_phrases,

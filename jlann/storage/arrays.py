@@ -126,6 +126,7 @@ def write_index(file: BinaryIO, index: State) -> None:
         "scale": model.space.scale,
         "fitted": model.fitted,
         "residual": model.residual,
+        "norm_spread": model.norm_spread,
         "postings": model.by_postings,
         "store_recall": getattr(parts.store, "recall", None),
         "outdated": parts.is_outdated,
@@ -225,7 +226,11 @@ def _read_model(read: _Reader, settings: Settings) -> Model:
         bits == 1 and "fine" in read.arrays,
     )
     by_postings = sparse and read.state.get("postings") is True
-    fit = read.count("fitted", 1, checks.MAX_COUNT), by_postings, read.size("residual")
+    spreads = (
+        read.size("residual"),
+        read.size("norm_spread") if "norm_spread" in read.state else 0.0,
+    )
+    fit = read.count("fitted", 1, checks.MAX_COUNT), by_postings, *spreads
     return Model(projection, space, centroids, biases, sparse, bits, copies, has_fine_codes, *fit)
 
 

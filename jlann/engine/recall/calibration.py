@@ -2,6 +2,7 @@
 
 The queries are the caller's, or else *stand-ins*: stored vectors, each searched for without itself,
 and again without its hundred nearest. The second kind stays hard when vectors have near-copies.
+*Blends*, which lie midway between two stand-ins, are hard when a cell holds several tight clusters.
 """
 
 import math
@@ -9,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.search import tails
 from jlann.engine.search.effort import LEAST_MISS, needed_effort
 from jlann.engine.search.filters import as_row_sets
 from jlann.engine.search.planner import scan
 from jlann.engine.search.plans import FIRST_CELLS, plan_at
-from jlann.engine.search.runner import Task, run
-from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Snapshot
+from jlann.engine.search.runner import Answer, Task, run
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot
+from jlann.engine.state.stores import SparseStore
 from jlann.kernels.search.query import ORIGINALS, Plan
 
 SAMPLE_SIZE = 1000  # of the caller's queries
@@ -30,6 +33,8 @@ _MARGIN, _HIDDEN_MARGIN, _IP_MARGIN = 2.2, 1.2, 3.5
 # Under ip, a few long vectors may answer most queries, which then miss together. So a filter that
 # brings others to the top gets a recall that scatters like that of a sample of about this size.
 _IP_SAMPLE = 125
+# For each k, how many blends are tried, and a margin that covers the error of so small a sample.
+_BLENDS = {10: (400, 1.8), 100: (64, 1.3)}
 _TIE = 1e-6  # distances that differ by a smaller share are the same to float32
 _COSTED_MISS = 0.03  # between those that people most ask for
 _COSTED = 128  # queries
@@ -42,8 +47,10 @@ class Trial(NamedTuple):
     queries: Matrix
     hidden: np.ndarray | None
     distances: np.ndarray
+    depths: tuple[int, ...]  # the values of k to try
     margin: float = 1.0
     sample: float = math.inf  # allow for the scatter of a sample of this size
+    is_usual: bool = True  # like most queries, so that the index should be quick for these
     by_blocks: bool = True  # or else by whole cells, as a filtered search goes
 
 
@@ -55,7 +62,7 @@ def count_missed(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
     return np.maximum(is_real.sum(axis=1) - is_right.sum(axis=1), 0)
 
 
-def _truth(snapshot: Snapshot, queries: Matrix, k: int, threads: int) -> tuple[np.ndarray, ...]:
+def _truth(snapshot: Snapshot, queries: Matrix, k: int, threads: int) -> Answer:
     model = snapshot.parts.model
     probes = min(2 * FIRST_CELLS, model.centroids.count)
     bound = tails.bound_of(model, _TRUTH_DEVIATIONS)
@@ -64,20 +71,50 @@ def _truth(snapshot: Snapshot, queries: Matrix, k: int, threads: int) -> tuple[n
 
 
 def trial_of_queries(snapshot: Snapshot, queries: Matrix, threads: int) -> Trial:
-    return Trial(queries, None, _truth(snapshot, queries, DEPTHS[-1], threads)[1])
+    return Trial(queries, None, _truth(snapshot, queries, DEPTHS[-1], threads)[1], DEPTHS)
+
+
+def _without(hidden: np.ndarray, nearest: np.ndarray, distances: np.ndarray, k: int) -> np.ndarray:
+    """For each query, the k least distances of rows that are not hidden from it."""
+    is_hidden = (nearest[:, :, None] == hidden[:, None]).any(axis=2)
+    return np.take_along_axis(distances, is_hidden.argsort(axis=1, kind="stable")[:, :k], axis=1)
 
 
 def trials_of_stand_ins(snapshot: Snapshot, rows: np.ndarray, threads: int) -> list[Trial]:
-    queries, k = snapshot.parts.store.take(rows), DEPTHS[1]
-    nearest, distances = _truth(snapshot, queries, _HIDDEN + k, threads)
-    others = np.argsort(nearest == rows[:, None], axis=1, kind="stable")[:, :k]
+    queries, selves, depths = snapshot.parts.store.take(rows), rows[:, None], DEPTHS[:2]
+    nearest, distances = _truth(snapshot, queries, _HIDDEN + depths[-1], threads)
     is_ip = snapshot.parts.settings.metric == "ip"
     margin, sample = (_IP_MARGIN, _IP_SAMPLE) if is_ip else (_MARGIN, math.inf)
     hidden = np.maximum(nearest[:, :_HIDDEN], 0)
     return [
-        Trial(queries, rows[:, None], np.take_along_axis(distances, others, axis=1), margin),
-        Trial(queries, hidden, distances[:, _HIDDEN:], _HIDDEN_MARGIN, sample),
+        Trial(queries, selves, _without(selves, nearest, distances, depths[-1]), depths, margin),
+        Trial(queries, hidden, distances[:, _HIDDEN:], depths, _HIDDEN_MARGIN, sample),
+        *_trials_of_blends(snapshot, rows, threads),
     ]
+
+
+def _blends(parts: Parts, pairs: np.ndarray) -> Matrix:
+    store, is_cosine = parts.store, parts.settings.metric == "cosine"
+    if isinstance(store, SparseStore):
+        from scipy.sparse import vstack
+
+        blends = [store.blend(pair, np.full(2, 0.5), is_cosine) for pair in pairs]
+        return checks.as_queries(vstack(blends), True)
+    ends = np.asarray(store.take(pairs.ravel()), np.float64).reshape(len(pairs), 2, -1)
+    if is_cosine:
+        ends /= np.maximum(np.linalg.norm(ends, axis=2, keepdims=True), 1e-300)
+    return ends.mean(axis=1).astype(np.float32)
+
+
+def _trials_of_blends(snapshot: Snapshot, rows: np.ndarray, threads: int) -> list[Trial]:
+    """The queries that `recommend` would make for pairs of the stand-ins."""
+    trials = []
+    for k, (count, margin) in _BLENDS.items():
+        pairs = np.c_[rows, np.roll(rows, 1)][:count]
+        queries = _blends(snapshot.parts, pairs)
+        distances = _without(pairs, *_truth(snapshot, queries, 2 + k, threads), k)
+        trials.append(Trial(queries, pairs, distances, (k,), margin, is_usual=False))
+    return trials
 
 
 def _run(
@@ -113,20 +150,21 @@ def _with_margin(trial: Trial, misses: np.ndarray) -> np.ndarray:
 def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
     are_real = trials[0].hidden is None
     if len(snapshot.parts.lists.summaries.codes):
-        trials = trials + [trial._replace(by_blocks=False) for trial in trials]
-    rows = [
-        np.max([_with_margin(each, _misses(snapshot, each, k, threads)) for each in trials], axis=0)
-        for k in (DEPTHS if are_real else DEPTHS[:2])
-    ]
-    if not are_real:  # one neighbour each is a small sample, and a hundred would take long
-        rows = [np.maximum(*rows), rows[1], rows[1]]
+        trials = trials + [trial._replace(by_blocks=False) for trial in trials if trial.is_usual]
+    rows = np.zeros((len(DEPTHS), len(EFFORTS)))
+    for trial in trials:
+        for k in trial.depths:
+            misses, row = _misses(snapshot, trial, k, threads), rows[DEPTHS.index(k)]
+            np.maximum(row, _with_margin(trial, misses), out=row)
+    if not are_real:  # one neighbour each is a small sample, and few were tried with a hundred
+        rows = np.maximum(rows, rows[1])
     return Calibration(np.minimum(rows, 1), are_real)
 
 
 def scan_cost(snapshot: Snapshot, trials: list[Trial], threads: int) -> float:
     """The work of a search at a usual recall, in entries scanned."""
     k, costs = DEPTHS[1], []
-    for trial in trials:
+    for trial in (each for each in trials if each.is_usual):
         effort = needed_effort(_misses(snapshot, trial, k, threads), _COSTED_MISS)
         some = np.arange(min(len(trial.distances), _COSTED))
         costs.append(_run(snapshot, trial, some, k, min(effort, EFFORTS[-1]), threads)[1].mean())

@@ -10,6 +10,7 @@ from jlann.kernels.vectors.rows import new_vector
 from jlann.threads import run_slices
 
 _HELD_OUT = 8  # one row in this many is kept from k-means, so that it can stand in for a query
+_HEAP = 32  # copies of one vector, in a sample
 _SURVEYED = 16_384  # rows, or more if the cells need them
 
 
@@ -22,8 +23,12 @@ class Sample(NamedTuple):
 
     @property
     def is_held_out(self) -> np.ndarray:
-        # Going by content holds a vector's copies out with it, now and after any update.
-        return self.hashes % _HELD_OUT == 0
+        """Going by content holds a vector's copies out with it, now and after any update.
+
+        A heap of copies is never held out, since it needs a centroid of its own.
+        """
+        _, kinds, copies = np.unique(self.hashes, return_inverse=True, return_counts=True)
+        return (self.hashes % _HELD_OUT == 0) & (copies[kinds] < _HEAP)
 
     def stand_ins(self, count: int, residuals: np.ndarray) -> np.ndarray:
         """Distinct rows to stand in for queries: held-out ones, as far as there are any.

@@ -16,6 +16,9 @@ LEAST_MISS = 0.002  # no measurement vouches for a smaller share of misses
 _REACH_START, _REACH_SLOPE = -7.3, 2.6
 _SHALLOW_SLOPE, _DEEP_SLOPE = 0.9, 0.2  # by which it falls with log k, below and above k = 10
 _CHANCE_SHARE = 1 / 72  # fitted to Gaussian clusters whose nearest were removed
+# The unit's floor, in spreads of the norm terms: on windows of time series, half as many fall short
+# now and then, and twice as many gain nothing. It is capped, since lengths may have a long tail.
+_UNIT_SPREADS, _HIGHEST_FLOOR = 24.0, 1.2
 _ROUTING_SLOPE = 0.25  # half as much again finds under 2% of what is missed, on four corpora
 _LEAST_DEVIATIONS = 0.25
 _PAST_THE_LAST = 1.25  # the effort that is taken to divide the misses by e, where none was measured
@@ -43,6 +46,11 @@ def reach(effort: float, k: int) -> float:
     """See kernels/search/stopping.py."""
     depth = math.log(min(k, DEPTHS[-1]) / 10) * (_SHALLOW_SLOPE if k < 10 else _DEEP_SLOPE)
     return math.exp(_REACH_SLOPE * effort + _REACH_START - depth)
+
+
+def least_unit(norm_spread: float) -> float:
+    """Under ip a cell's keys differ as its vectors' lengths do, however near the query is to it."""
+    return min(_UNIT_SPREADS * norm_spread, _HIGHEST_FLOOR)
 
 
 def cosine(effort: float, k: int, count: int, dim: int) -> float:

@@ -31,6 +31,7 @@ def _cells_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> di
         "probes": 1,
         "reach": efforts.reach(effort, k),
         "cosine": efforts.cosine(effort, k, model.fitted, dim),
+        "least_unit": efforts.least_unit(model.norm_spread),
         "most_probes": most,
         "block_reach": efforts.reach(effort - _SUMMARY_EFFORT, k) * by_blocks,
         "open_reach": efforts.reach(effort + _SUMMARY_EFFORT, k),

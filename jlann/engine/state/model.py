@@ -36,6 +36,7 @@ class Model:
     fitted: int  # vectors that it was fitted to
     by_postings: bool  # sparse rows that are searched exactly, since that is quicker than by codes
     residual: float = 0.0  # their usual squared distance from a centroid
+    norm_spread: float = 0.0  # under ip, how much the norm terms of one cell's rows differ
 
     @property
     def row_code_words(self) -> int:

@@ -10,7 +10,7 @@ from jlann.engine.state.postings import postings_pay
 from jlann.engine.state.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.engine.write.flat_axes import SAMPLE_VALUES, find_flat_axes
-from jlann.engine.write.kmeans import fit_centroids
+from jlann.engine.write.kmeans import as_centroids, fit_means
 from jlann.kernels.codes.centroids import LOOSENESS, Centroids
 from jlann.kernels.codes.fine import FINE_BITS
 from jlann.kernels.encode.entries import ENTRY_NORM_TERM, FACTORS, RESIDUAL, Entries
@@ -99,7 +99,12 @@ def fit_model(
         training = sample.rows
     # The proof of `delta` needs cells that do not depend on the rotation. Codes of centroids would.
     exact = kind in HAAR_KINDS
-    centroids = fit_centroids(space, store.rows, training, cells, exact, random, threads)
+    # A row near the middle of the data, such as a zero vector, is nearer to most queries than the
+    # other rows of any cluster are, and that cluster's centroid would hide it. So the middle, which
+    # is the origin of the points, always has a cell, even before there are such rows.
+    middles = int(settings.cells == "auto" and cells > 1)
+    means = fit_means(space, store.rows, training, cells - middles, exact, random, threads)
+    centroids = as_centroids(np.pad(means, ((0, middles), (0, 0))), exact, threads)
     may_spill = (
         settings.cells == "auto"
         and cells >= 64
@@ -113,6 +118,14 @@ def fit_model(
     biases = np.zeros(padded(cells), np.float32)
     facts = sparse, bits, 1 + may_spill, has_fine_codes, count, by_postings
     return Model(projection, space, centroids, biases, *facts), sample
+
+
+def _norm_spread(primaries: np.ndarray, norm_terms: np.ndarray) -> float:
+    """The usual standard deviation of norm terms in a cell, where the longest tenth of rows lie."""
+    terms, sizes = norm_terms.astype(np.float64), np.maximum(np.bincount(primaries), 1)
+    apart = terms - (np.bincount(primaries, terms) / sizes)[primaries]
+    deviations = np.sqrt(np.bincount(primaries, apart**2) / sizes)
+    return float(np.median(deviations[primaries[terms >= np.quantile(terms, 0.9)]]))
 
 
 def with_biases(model: Model, entries: Entries, sample: Sample) -> Model:
@@ -129,4 +142,6 @@ def with_biases(model: Model, entries: Entries, sample: Sample) -> Model:
     biases[:count] = np.where(sizes, means, np.median(each))
     rows = sample.rows[sample.is_held_out] if sample.is_held_out.sum() >= 32 else sample.rows
     usual = np.minimum(residuals[rows], OUTLIER * np.quantile(residuals[rows], 0.75))
-    return replace(model, biases=biases, residual=float(usual.mean(dtype=np.float64)))
+    spread = _norm_spread(primaries, factors[:, ENTRY_NORM_TERM]) if model.space.metric == IP else 0
+    residual = float(usual.mean(dtype=np.float64))
+    return replace(model, biases=biases, residual=residual, norm_spread=spread)

@@ -91,7 +91,7 @@ def _rebalance(
     return idle[: len(points)], points
 
 
-def fit_centroids(
+def fit_means(
     space: Space,
     rows: Rows,
     training: np.ndarray,
@@ -99,14 +99,13 @@ def fit_centroids(
     exact: bool,
     random: np.random.Generator,
     threads: int,
-) -> Centroids:
-    """Fit `count` centroids to the shuffled `training` rows, with a fresh sample each round."""
+) -> np.ndarray:
+    """Fit `count` means to the shuffled `training` rows, with a fresh sample each round."""
     width = space.width
     if count == 1:
         points = _points(space, rows, training[:64], threads)
         lengths = np.linalg.norm(points, axis=1)  # an outlier must not drag the centroid off
-        middle = points[lengths <= 100 * np.median(lengths)].mean(axis=0, keepdims=True)
-        return as_centroids(middle, exact, threads)
+        return points[lengths <= 100 * np.median(lengths)].mean(axis=0, keepdims=True)
     means = _points(space, rows, random.choice(training, count, replace=False), threads).copy()
     rounds = _ROUNDS if count <= _MANY else _ROUNDS_FOR_MANY
     # One for all chunks: fresh memory is slow to touch, and threads wait for each other's pages.
@@ -138,4 +137,4 @@ def fit_centroids(
             targets = _points(space, rows, sample[towards], threads)
             means[idle] = 0.95 * means[cells[towards]] + 0.05 * targets
     progress.report("Fitting cells", 1, 1)
-    return as_centroids(means, exact, threads)
+    return means

@@ -14,16 +14,16 @@ from jlann.engine.state.memory import with_room
 from jlann.engine.state.settings import CODED_BITS, Settings
 from jlann.engine.state.stores import CodedStore, Store
 from jlann.engine.write.encoding import encode, new_entries
-from jlann.engine.write.kmeans import fit_centroids
+from jlann.engine.write.kmeans import fit_means
 from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.encode.entries import FACTORS, RESIDUAL, Entries, note_lengths
-from jlann.kernels.vectors.coded import Records, record_words
+from jlann.kernels.vectors.coded import ANCHOR_BITS, Records, record_words
 from jlann.kernels.vectors.project import HADAMARD, Map
 from jlann.kernels.vectors.rows import COSINE, dense_rows, new_vector, padded
 from jlann.kernels.vectors.space import Space
 from jlann.projection import random_signs
 
-MOST_ANCHORS = 512  # each costs every new row a pass over its values
+MOST_ANCHORS = 2**ANCHOR_BITS  # each costs every new row a pass over its values
 _PROPOSED, _ROWS_FOR_EACH = 96, 24  # anchors at a time, at most; and the rows that each needs
 _GAIN = 0.85  # new anchors are kept if they cut the squared residuals to this share
 _SAMPLE_VALUES = 2**23  # that are held as floats at once
@@ -59,8 +59,8 @@ def _anchors_for(store: CodedStore, sample: np.ndarray, seed: int, threads: int)
     count = min(_PROPOSED, max(len(training) // _ROWS_FOR_EACH, 1), MOST_ANCHORS - len(old))
     if count < 1 or len(training) < 2:
         return old
-    new = fit_centroids(_space(store), dense_rows(sample), training, count, True, random, threads)
-    both = np.vstack([old, new.floats.reshape(count, -1)])
+    new = fit_means(_space(store), dense_rows(sample), training, count, True, random, threads)
+    both = np.vstack([old, new])
     before, after = (
         _encode(store, anchors, sample[judges], None, threads).factors[RESIDUAL::FACTORS].sum()
         for anchors in (old, both)

@@ -2,7 +2,8 @@
 
 Let s be a cell's score, r its rank, s₁ the best score and T the k-th best key so far. A query's
 *unit* u is its squared distance from the best cell's centroid, plus the larger of that and a usual
-squared residual, plus T − s₁ if that is positive. A cell is scanned if either test asks for it:
+squared residual; under ip it has a floor. T − s₁ is added if that is positive. A cell is scanned if
+either test asks for it:
 
 - It is not far behind: r · ((s − s₁) / u)⁴ · exp(6 asinh(4 (s − T) / u)) is below the plan's reach.
 - Its vectors could well beat T by chance, were their residuals to point in random directions.
@@ -57,7 +58,9 @@ def cut_off(
     if count < fewest:
         return np.inf
     coarse = best.query.router.coarse[cell]
-    unit = coarse + max(best.query.index.residual, coarse) + 1e-30
+    unit = (
+        max(coarse + max(best.query.index.residual, coarse), best.query.job.plan.least_unit) + 1e-30
+    )
     limit, sure = lowest + _FIRST_GUESS * unit, lowest
     if best.limit < np.inf and reach > 0.0:
         limit, sure = best.limit, max(_by_chance(best, cell), lowest)

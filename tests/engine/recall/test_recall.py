@@ -134,6 +134,51 @@ def test_vectors_added_in_sorted_order(shuffled, metric):
     assert_on_target(index, queries, distances(metric, queries, vectors), (1, 10, 100, 700))
 
 
+HEAPS = {
+    "zero": lambda rows: 0,
+    "mean": lambda rows: rows.mean(axis=0),
+    "short": lambda rows: 0.4 * rows[0],
+}
+
+
+@pytest.mark.parametrize(
+    "heap, share, is_late",
+    [("zero", 0.05, False), ("zero", 0.003, False), ("mean", 0.02, True), ("short", 0.01, True)],
+)
+def test_a_heap_of_identical_rows_near_the_middle_is_found(random, heap, share, is_late):
+    queries, vectors = np.split(np.float32(clusters(random, 8100, 128, 60, 0.5)), [100])
+    first = 7000 if is_late else 0
+    rows = first + random.choice(8000 - first, int(share * 8000), replace=False)
+    vectors[rows] = HEAPS[heap](vectors)
+    index, truth = jlann.Index(seed=SEED), distances("l2", queries, vectors)
+    for batch in np.split(vectors, [first]):
+        index.add(batch)
+    assert_on_target(index, queries, truth, (200,))
+    allowed = random.random(8000) < 0.3
+    truth[:, ~allowed] = np.inf
+    assert_on_target(index, queries, truth, (60,), only=np.flatnonzero(allowed))
+
+
+@pytest.mark.parametrize("dim, wave", [(16, 0), (32, 0), (16, 100), (64, 100), (300, 0)])
+def test_inner_products_of_windows_of_a_time_series(random, dim, wave):
+    series = np.cumsum(random.normal(size=18_000)) + wave * np.sin(np.arange(18_000) / 8)
+    windows = np.float32(np.lib.stride_tricks.sliding_window_view(series, dim))
+    vectors, queries = windows[:12_000], windows[12_300::27]
+    index, truth = built(vectors, "ip", seed=SEED), distances("ip", queries, vectors)
+    for share in (1, 0.3, 0.1):
+        allowed = random.random(len(vectors)) < share
+        only = np.flatnonzero(allowed) if share < 1 else None
+        assert_on_target(index, queries, np.where(allowed, truth, np.inf), only=only)
+
+
+@pytest.mark.parametrize("metric, dim", [("l2", 64), ("cosine", 64), ("ip", 64), ("l2", 300)])
+def test_queries_between_tight_clusters(random, metric, dim):
+    vectors = np.float32(clusters(random, 12_000, dim, 400, 0.1))
+    queries = vectors[random.integers(12_000, size=(2 * QUERIES, 2))].mean(axis=1)
+    index = built(vectors, metric, seed=SEED)
+    assert_on_target(index, queries, distances(metric, queries, vectors))
+
+
 def test_calibrate_trades_the_margin_for_less_work(shuffled):
     index, queries = built(shuffled[2000:], seed=SEED), shuffled[:1000]
     truth = distances("l2", queries, shuffled[2000:])
