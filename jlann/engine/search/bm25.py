@@ -12,7 +12,7 @@ from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot
 from jlann.engine.state.tokens import MAX_QUERY_LENGTH, MAX_QUERY_WORDS
 from jlann.engine.state.words import words_of
-from jlann.kernels.search.bm25 import LAST_ROW, WordRoom, count_holders, new_room, rank_items
+from jlann.kernels.search.bm25 import WordRoom, count_holders, new_room, rank_items, unpack_hits
 from jlann.threads import Worker, run_slices
 
 _SLICE = 64  # queries in one call of the kernel
@@ -57,7 +57,7 @@ def best_rows(
     snapshot: Snapshot, queries: Sequence[list[int]], k: int, filter_: Filter, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each query's k best rows and minus their scores, padded. Of equals, the oldest is first."""
-    segments, hits = words_of(snapshot), np.zeros((len(queries), k), np.int64)
+    segments, hits = words_of(snapshot), np.zeros(len(queries) * k, np.int64)
     starts, flat = [0], []
     for query in queries:
         flat += query
@@ -66,7 +66,7 @@ def best_rows(
     total_length = sum(segment.total_length for segment in segments)
     if hits.size and total_length > 0:
         for segment in segments:
-            count_holders(segment.postings, keys, holders)
+            count_holders.run(segment.postings, keys, holders)
         # Lucene's log(1 + (count - holders + 0.5) / (holders + 0.5)).
         weights = np.log((snapshot.count + 1) / (holders + 0.5))
         words = np.array(starts, np.int64), keys, weights, total_length / snapshot.count
@@ -79,7 +79,7 @@ def best_rows(
             except IndexError:
                 room = new_room(MAX_QUERY_WORDS)
             for segment in segments:
-                rank_items(segment.postings, *words, only, exclude, room, hits, start, stop)
+                rank_items.run(segment.postings, *words, only, exclude, room, hits, start, stop)
             _rooms.append(room)
 
         def new_worker() -> Worker:
@@ -89,9 +89,8 @@ def best_rows(
             rank(0, 1)
         else:
             run_slices(new_worker, len(queries), _SLICE, threads, "Searching", tapers=True)
-    hits.sort()
-    hits = hits[:, ::-1]
-    rows, distances = LAST_ROW - (hits & LAST_ROW), -(hits >> 32).astype(np.int32).view(np.float32)
-    if hits.size and not hits[:, -1].all():
-        rows[hits == 0], distances[hits == 0] = -1, np.inf
+    shape = len(queries), k
+    rows, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
+    hits.reshape(shape).sort()
+    unpack_hits.run(hits, k, rows.ravel(), distances.ravel())
     return rows, distances

@@ -10,7 +10,7 @@ from jlann.engine.search import answering, bm25, filters, fusion, planner
 from jlann.engine.search.answering import ByVectors, Neighbors
 from jlann.engine.search.filters import Filter
 from jlann.engine.search.request import Request, check_request, check_share
-from jlann.engine.search.shaping import Hits, Source, rows_of_labels, shaped_batch
+from jlann.engine.search.shaping import Hits, Source, rows_of_labels, shaped, shaped_batch
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot
 from jlann.threads import thread_count
@@ -95,7 +95,11 @@ def search_text(
     keys, is_single = bm25.check_texts(settings, texts, "queries")
     if snapshot is None:
         return answering.no_hits(len(keys), request, is_single)
-    hits = shaped_batch(snapshot, request, _by_words(snapshot, request, keys), len(keys))
+    source = _by_words(snapshot, request, keys)
+    if request.unfiltered is None:  # it has no filter to look up
+        hits = shaped(snapshot, request, source, Filter())
+    else:
+        hits = shaped_batch(snapshot, request, source, len(keys))
     return answering.named(snapshot, hits, is_single)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import first_bit
-from jlann.kernels.machine.structs import F64, I32, I64, Struct
+from jlann.kernels.machine.structs import F32, F64, I32, I64, Struct
 from jlann.kernels.search.query import RowSets
 
 K1, B = 1.2, 0.75
-LAST_ROW = 2**31 - 1
+_LAST_ROW = 2**31 - 1
 _WINDOW = 2048  # items that are scored together; their sums stay in the nearest cache
 # Of the limit, what the words that do not lead may weigh. Any share up to 1 is exact, but a look-up
 # costs as much as reading ten postings, and at a half few items need one.
@@ -185,9 +185,9 @@ def _is_in(sets: RowSets, query: int, row: int) -> bool:
 def _offer(best: I64, score: float, row: int) -> float:
     """Put a hit in a heap of the best, if it belongs. Returns the least score that still may.
 
-    A hit is one number: the bits of its float32 score, then `LAST_ROW` less its row. Empty is 0.
+    A hit is one number: the bits of its float32 score, then `_LAST_ROW` less its row. Empty is 0.
     """
-    hit, at = np.int64(np.float32(score).view(np.int32)) << 32 | (LAST_ROW - row), 0
+    hit, at = np.int64(np.float32(score).view(np.int32)) << 32 | (_LAST_ROW - row), 0
     if hit > best[0]:
         while 2 * at + 1 < len(best):
             child = 2 * at + 1
@@ -220,7 +220,7 @@ def rank_items(
     for query in range(start, stop):
         best, low, high = hits[query * k : (query + 1) * k], starts[query], starts[query + 1]
         leading = words = _open(postings, keys[low:high], weights[low:high], room)
-        limit = _offer(best, 0.0, LAST_ROW)
+        limit = _offer(best, 0.0, _LAST_ROW)
         while True:
             while leading and room.bounds[leading - 1] < _FOLLOWING * limit:
                 leading -= 1
@@ -248,3 +248,13 @@ def rank_items(
                         and not _has(gone, 0, len(gone), item)
                     ):
                         limit = _offer(best, score, row)
+
+
+@Kernel
+def unpack_hits(hits: I64, k: int, rows: I64, distances: F32) -> None:
+    """From each query's k hits in rising order, to rows and minus scores, best first."""
+    for first in range(0, len(hits), max(k, 1)):
+        for rank in range(k):
+            hit, at = hits[first + k - 1 - rank], first + rank
+            rows[at] = _LAST_ROW - (hit & _LAST_ROW) if hit else -1
+            distances[at] = -np.int32(hit >> 32).view(np.float32) if hit else np.inf
