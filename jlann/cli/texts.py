@@ -110,6 +110,8 @@ def search_with_text(
     index: Any, vectors: Any, texts: list[str], weight: float | None, options: dict[str, Any]
 ) -> Any:
     """By words, by the meaning that the index's model gives the texts, or by both."""
+    if not hasattr(index, "search_text"):
+        raise click.UsageError("--text takes one index file, since shards keep no words")
     has_words, embedding = bool(index.info().get("text")), Embedding.of(index)
     if not has_words and (vectors is not None or embedding is None or weight):
         raise ValueError("the index holds no words to search; build it with --text COLUMN")
