@@ -184,7 +184,7 @@ class Index:
     def metadata(self, ids: Any, fields: Any = None) -> Any:
         """A dict for one id, or else lists of dicts in the shape of `ids`, with None for padding.
 
-        `fields` names those to return. A dict lacks the fields that are missing from its item.
+        `fields` names the fields or paths to return. A dict lacks those that its item lacks.
         """
         return listing.stored_metadata(self._live.snapshot, ids, fields)
 

@@ -111,15 +111,17 @@ def stored_ids(snapshot: Snapshot | None, where: Any) -> np.ndarray:
     return in_doubt(snapshot.ids_of(rows), complaints)
 
 
-def check_field_names(fields: Any, known: Any) -> list[str]:
-    """Those of the `fields` that are `known`, or with None all that are."""
-    names = list(known) if fields is None else [fields] if isinstance(fields, str) else list(fields)
+def check_field_names(fields: Any, known: Fields) -> list[str]:
+    """Fields or paths; with None, every field."""
+    if fields is None:
+        return list(known.families)
+    names = [fields] if isinstance(fields, str) else list(fields)
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f"a field's name must be a string; got {name!r:.60}")
-        if name not in known:
+        if not known.at(name):
             warn(f"no row has the field {name!r}")
-    return [name for name in names if name in known]
+    return names
 
 
 def in_shape_of(ids: Any, look_up: Any) -> Any:
@@ -139,7 +141,7 @@ def in_shape_of(ids: Any, look_up: Any) -> Any:
 
 
 def stored_metadata(snapshot: Snapshot | None, ids: Any, fields: Any) -> Any:
-    names = check_field_names(fields, snapshot.table.columns if snapshot else ())
+    names = check_field_names(fields, fields_of(snapshot))
 
     def look_up(some: list[Any]) -> list[dict[str, Any]]:
         rows = rows_of_ids(snapshot, some, "ids")

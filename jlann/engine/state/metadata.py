@@ -246,16 +246,15 @@ class Table:
         return np.array([numbers.setdefault(key, len(numbers) - 1) for key in keys], np.int64)
 
     def records(self, rows: np.ndarray, names: list[str]) -> list[dict[str, Any]]:
+        """For each row, those of these fields that it has. A name that is no field's is a path."""
         records: list[dict[str, Any]] = [{} for _ in range(len(rows))]
         for name in names:
-            column = self.columns[name]
             with reading(name):
-                for run, positions, places in column.located(rows):
-                    for position, value in zip(
-                        positions.tolist(), run.values(places, column.zones)
-                    ):
-                        if value is not None:
-                            records[position][name] = value
+                for column, path in self.sources(name)[: 1 if name in self.columns else None]:
+                    for run, positions, places in column.located(rows, path):
+                        for at, value in zip(positions.tolist(), run.values(places, column.zones)):
+                            if value is not None:
+                                records[at].setdefault(name, value)
         return records
 
     def keeping(self, rows: np.ndarray) -> "Table":

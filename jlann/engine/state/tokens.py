@@ -71,9 +71,9 @@ def split_words(text: str) -> list[str]:
 
 
 def text_of(value: Any) -> str:
-    """What is indexed of a metadata value: a string, a whole number, or those in a list."""
-    if isinstance(value, list):
-        return " ".join(map(text_of, value))
+    """What is indexed of a metadata value: a string, a whole number, also in a list or a dict."""
+    if isinstance(value, list | dict):
+        return " ".join(map(text_of, value.values() if isinstance(value, dict) else value))
     return str(value) if type(value) in (str, int) else ""
 
 

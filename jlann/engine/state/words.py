@@ -25,8 +25,7 @@ _NO_ROWS = np.zeros(0, np.int32)
 
 def _read_chunk(snapshot: Snapshot, rows: np.ndarray) -> Segment:
     settings, table = snapshot.parts.settings, snapshot.table
-    records = table.records(rows, [name for name in settings.text if name in table.columns])
-    texts = [[text_of(value) for value in record.values()] for record in records]
+    texts = list(zip(*(map(text_of, table.values(name, rows)) for name in settings.text)))
     for at, parts in enumerate(texts):
         if (length := sum(map(len, parts))) > MAX_TEXT_LENGTH:
             raise ValueError(

@@ -282,7 +282,8 @@ def updated(snapshot: Snapshot, rows: np.ndarray, fields: dict[str, Values]) -> 
     base.spoiled = True
     table = base.table.written(fields, rows, base.rows, lambda: removed_rows(base))
     after = base.but(base.parts, table)
-    is_reworded = any(name in fields for name in base.parts.settings.text)
+    texts = base.parts.settings.text  # which may be paths into the fields
+    is_reworded = any(f"{text}.".startswith(f"{name}.") for text in texts for name in fields)
     return with_words(after, base, changed=rows) if is_reworded else after
 
 

@@ -203,15 +203,16 @@ class ShardedIndex:
     def metadata(self, ids: Any, fields: Any = None) -> Any:
         """Like `Index.metadata`. The shards are read in this process."""
         build, snapshots = self._reading(lambda build: (build, self._snapshots(build)))
-        names = listing.check_field_names(fields, build.manifest.facts.get("fields", {}))
+        tables = [snapshot.table for snapshot in snapshots]
+        known = Fields(build.manifest.facts.get("fields", {}), lambda: tables)
+        names = listing.check_field_names(fields, known)
 
         def look_up(some: list[Any]) -> list[dict[str, Any]]:
             checked = as_ids(some, "ids")
             records: dict[int, dict[str, Any]] = {}
             for snapshot in snapshots:
                 rows = snapshot.find(checked)
-                held = [name for name in names if name in snapshot.table.columns]
-                found = snapshot.table.records(rows[rows >= 0], held)
+                found = snapshot.table.records(rows[rows >= 0], names)
                 records.update(zip(np.flatnonzero(rows >= 0).tolist(), found))
             if len(records) < len(some):
                 raise KeyError(next(id for at, id in enumerate(some) if at not in records))

@@ -145,8 +145,23 @@ def test_several_fields_are_one_text_and_lists_and_whole_numbers_count():
     ]
     index = jlann.Index(text=["title", "body", "absent"])
     index.add(blobs(4, 4), metadata=records)
-    stored, queries = {0: "red fox fox", 1: "1984 red fox", 2: "", 3: ""}, ["red", "fox 1984 true"]
+    stored, queries = (
+        {0: "red fox fox", 1: "1984 red fox", 2: "fox", 3: ""},
+        ["red", "fox 1984 true"],
+    )
     assert_exact(bm25_distances(stored, queries), index.search_text(queries))
+
+
+def test_a_path_is_indexed_and_follows_an_update_of_its_dict():
+    index = jlann.Index(text="author.name")
+    records = [{"author": {"name": "Ada", "town": "London"}}, {"author.name": "Jack London"}]
+    index.add(blobs(2, 4), metadata=records)
+    assert index.search_text(["ada", "london"]).ids.tolist() == [[0, -1], [1, -1]]
+    index.update(0, {"author": {"name": "Mary"}})
+    assert index.search_text(["ada", "mary"]).ids.tolist() == [[-1, -1], [0, -1]]
+    assert index.metadata(0) == {"author": {"name": "Mary"}}
+    index.update(1, {"author": {"town": "Oakland"}})
+    assert index.metadata([0, 1], "author.town") == [{}, {"author.town": "Oakland"}]
 
 
 def test_index_text_turns_words_on_changes_them_and_turns_them_off():
