@@ -16,6 +16,7 @@ from jlann.engine.live import LiveIndex
 from jlann.engine.recall.evaluating import Evaluation, evaluate
 from jlann.engine.search import answering, listing
 from jlann.engine.search.answering import Neighbors
+from jlann.engine.search.fusion import DEPTH as FUSED_DEPTH
 from jlann.engine.search.id_sets import IdSet
 from jlann.engine.search.repeating import repeating
 from jlann.engine.search.request import check_delta, check_request, request_in
@@ -305,10 +306,12 @@ class Index:
             strategy: the way of searching that most of the queries took.
             work: the mean for a query of the codes scanned, or else of the rows or postings read.
 
-        Any other key may change between releases.
+        Any other key may change between releases. With `text`, it tells of the ranking by vectors.
         """
+        options.pop("text_weight", None)
+        least = 0 if options.pop("text", None) is None else FUSED_DEPTH
         request = check_request(k=k, **options)
-        return answering.explain(self._live.ready_for(request), queries, request)
+        return answering.explain(self._live.ready_for(request), queries, request, least)
 
     def search_radius(
         self,

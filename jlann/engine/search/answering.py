@@ -186,11 +186,13 @@ def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbo
     return named(snapshot, _answer_one(snapshot, request, queries, filter_))
 
 
-def explain(snapshot: Snapshot | None, queries: Any, request: Request) -> dict[str, Any]:
+def explain(
+    snapshot: Snapshot | None, queries: Any, request: Request, least_depth: int = 0
+) -> dict[str, Any]:
     matrix, _ = _as_rows(snapshot, queries)
     count, work = matrix.shape[0], 0
-    if request.is_shaped:  # tell of its first search
-        first = plain_request(request.unfiltered or request, first_depth(request))
+    if request.is_shaped or least_depth:  # tell of its first search
+        first = plain_request(request.unfiltered or request, max(first_depth(request), least_depth))
         request = replace(first, only=request.only, exclude=request.exclude, where=request.where)
     strategies: Counter[str] = Counter()
     if snapshot is None:

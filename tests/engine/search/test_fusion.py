@@ -93,6 +93,11 @@ def test_diversity_picks_among_the_fused_hits(case):
     np.testing.assert_array_equal(index.search(QUERIES, 5, text=WORDS, diversity=0.5).ids, wanted)
 
 
+def test_explain_tells_of_the_ranking_by_vectors(case):
+    index = case[0]
+    assert index.explain(QUERIES, text=WORDS, text_weight=0.3) == index.explain(QUERIES, 100)
+
+
 def test_one_text_serves_a_batch_and_mistakes_are_named(case):
     index = case[0]
     assert_same(index.search(QUERIES, text="w9"), index.search(QUERIES, text=["w9"] * 4))
