@@ -264,8 +264,13 @@ def similar(snapshot: Snapshot | None, ids: Any, request: Request) -> Neighbors:
 
 
 def recommend(snapshot: Snapshot | None, liked: Any, disliked: Any, request: Request) -> Neighbors:
-    queries, own_rows, has_likes, is_single = tastes_of(snapshot, liked, disliked)
+    queries, own_rows, idle, is_single = tastes_of(snapshot, liked, disliked)
     assert snapshot is not None
+    is_plain = request.unfiltered is None and not request.is_shaped
+    if is_single and is_plain and queries.shape in snapshot.parts.query_shapes:
+        filter_ = filters.Filter(exclude=own_rows)
+        return named(snapshot, _answer_one(snapshot, request, queries[0], filter_))
     labels, distances = _hits(snapshot, queries, request, own_rows)
-    labels[~has_likes], distances[~has_likes] = -1, np.inf
+    if idle is not None:
+        labels[idle], distances[idle] = -1, np.inf
     return named(snapshot, (labels, distances), is_single)

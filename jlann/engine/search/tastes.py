@@ -1,5 +1,6 @@
 """From the items that users liked and disliked, in any of their forms, to a query for each user."""
 
+import math
 import numbers
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jlann.checks import CHUNK_BYTES, Matrix, is_sparse
+from jlann.checks import Matrix, is_sparse
 from jlann.engine.search.id_sets import is_for_each_query, plain
 from jlann.engine.state.id_map import is_one_id
 from jlann.engine.state.snapshot import Snapshot, rows_of_ids
@@ -31,13 +32,13 @@ _NONE = Weighted(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0), None
 class Tastes(NamedTuple):
     queries: Matrix
     own_rows: list[np.ndarray]  # that each user named
-    has_likes: np.ndarray  # a user without any has a stand-in for a query, and gets no hits
+    idle: np.ndarray | None  # users who liked nothing: their queries are stand-ins, and get no hits
     is_single: bool
 
 
 def _weights_of(ids: Any, count: int, name: str) -> list[Any]:
     if not isinstance(ids, Mapping) or all(weight is None for weight in ids.values()):
-        return [1] * count
+        return [1.0] * count
     for id, weight in ids.items() if set(map(type, ids.values())) - {int, float} else ():
         if not isinstance(weight, numbers.Number | np.bool_) or isinstance(weight, complex):
             raise TypeError(
@@ -113,13 +114,9 @@ def _blended(snapshot: Snapshot, starts: np.ndarray, rows: np.ndarray, weights: 
         vector = vectors.pop()
     except IndexError:
         vector = new_vector(store.rows)
-    step = max(1, CHUNK_BYTES // (8 * dim))
-    for first in range(0, count, step):
-        sums = np.zeros((min(step, count - first), dim))
-        spans = starts[first : first + step + 1]
-        blend_rows(store.rows, spans, rows, weights, is_unit, vector, sums)
-        with np.errstate(over="ignore"):  # the search refuses what is not finite
-            queries[first : first + step] = sums
+    blend_rows.run(
+        store.rows, starts, rows, weights, is_unit, vector, np.empty(dim), queries.ravel()
+    )
     vectors.append(vector)
     return queries
 
@@ -129,7 +126,13 @@ def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
     count = 1 if likes.count is None else likes.count
     if snapshot is None or not (len(likes.rows) or (likes.count is not None and snapshot.count)):
         raise ValueError("liked must hold at least one id")
-    metric = snapshot.parts.settings.metric
+    if likes.count is None and dislikes is _NONE:  # the usual case, with less Python
+        listed = likes.weights.tolist()
+        if min(listed) > 0 and (total := sum(listed)) < math.inf:
+            spans = np.array([0, len(listed)], np.int64)
+            query = _blended(snapshot, spans, likes.rows, likes.weights / total)
+            return Tastes(query, [likes.rows], None, True)
+    metric, idle = snapshot.parts.settings.metric, None
     weights, has_likes = _shares(likes, count, "liked", metric)
     if likes.count is None and not has_likes[0]:
         raise ValueError("liked must hold at least one id whose weight is not 0")
@@ -147,12 +150,9 @@ def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
         idle = np.flatnonzero(~has_likes)
         users, weights = np.append(users, idle), np.append(weights, np.ones(len(idle)))
         rows = np.append(rows, (rows if len(rows) else snapshot.present())[:1].repeat(len(idle)))
-    if count == 1:
-        starts = np.array([0, len(rows)], np.int64)
-    else:
-        order = users.argsort(kind="stable")
-        rows, weights = rows[order], weights[order]
-        starts = users[order].searchsorted(np.arange(count + 1)).astype(np.int64)
+    order = users.argsort(kind="stable")
+    rows, weights = rows[order], weights[order]
+    starts = users[order].searchsorted(np.arange(count + 1)).astype(np.int64)
     own_rows = [rows[start:stop] for start, stop in pairwise(starts.tolist())]
     queries = _blended(snapshot, starts, rows, weights)
-    return Tastes(queries, own_rows, has_likes, likes.count is None)
+    return Tastes(queries, own_rows, idle, likes.count is None)

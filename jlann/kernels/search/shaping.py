@@ -20,23 +20,38 @@ from jlann.kernels.vectors.rows import (
     take_row,
 )
 
+_AHEAD = 4  # rows that are on their way from memory
+
 
 @Kernel
 def blend_rows(
-    originals: Rows, starts: I64, rows: I32, weights: F64, is_unit: bool, vector: Vector, sums: F64
+    originals: Rows,
+    starts: I64,
+    rows: I32,
+    weights: F64,
+    is_unit: bool,
+    vector: Vector,
+    total: F64,
+    sums: F32,
 ) -> None:
-    """Add each span of weighted dense rows, or of their directions, to its own row of `sums`."""
+    """Sum each span of weighted dense rows, or of their directions. `total` is room for one."""
     dim, values = originals.dim, vector.values
+    for at in range(min(_AHEAD, len(rows))):
+        prefetch_row(originals, rows[at])
     for number in range(len(starts) - 1):
-        total = sums[number * dim : (number + 1) * dim]
+        for column in range(dim):
+            total[column] = 0
         for at in range(starts[number], starts[number + 1]):
-            prefetch_row(originals, rows[min(at + 1, len(rows) - 1)])
+            prefetch_row(originals, rows[min(at + _AHEAD, len(rows) - 1)])
             take_row(originals, rows[at], vector)
             weight = weights[at]
             if is_unit and vector.square > 0:
                 weight /= math.sqrt(vector.square)
             for column in range(dim):
                 total[column] += weight * values[column]
+        own = sums[number * dim : (number + 1) * dim]
+        for column in range(dim):
+            own[column] = total[column]  # the search refuses what overflows
 
 
 @inline

@@ -31,6 +31,8 @@ def test_each_user_gets_the_neighbours_of_their_weighted_mean(metric, is_sparse,
         truths[-1][[*liked, *away, 20]] = np.inf
         found = index.recommend(liked, 80, disliked=away, exclude=[20])
         assert_exact(truths[-1][None], found, 1e-5)
+        unfiltered = index.recommend(liked, 80, **{"disliked": away} if away else {}).ids
+        assert unfiltered[unfiltered != 20].tolist() == found.ids[:-1].tolist()
     assert_exact(np.array(truths), index.recommend(USERS, 80, disliked=disliked, exclude=20), 1e-5)
 
 
