@@ -90,9 +90,10 @@ def _describe_rows(numbers: list[Column], columns: list[Column]) -> bool:
     if any(name.fullmatch(column.key) for column in numbers for name in names):
         return False
     # In "id,n_tokens,ada", the vector is more likely the column that cannot be read.
-    others = [c for c in columns if not (c.is_index or c.is_named_id or c in numbers)]
+    others = [c for c in columns if not (c.is_index or c in numbers)]
+    has_more_than_ids = len(others) > 1 or not all(column.is_named_id for column in others)
     lone = numbers[0] if len(numbers) == 1 and numbers[0].name else None
-    if lone and not lone.family and others and len(columns) > 2:
+    if lone and not lone.family and has_more_than_ids and len(columns) > 2:
         return True
     are_counts = all(column.is_whole or column.is_amount for column in numbers)
     return any(c.is_prose and (are_counts or c.is_named_prose) for c in columns)

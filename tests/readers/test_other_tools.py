@@ -155,6 +155,11 @@ def test_a_table_of_texts_has_no_vectors(read, numbers):
             read("v", content)
 
 
+def test_a_catalogue_is_not_an_index_of_prices(read):
+    with pytest.raises(FormatError, match="found no vectors"):
+        read("v", "id,title,price\na,Red hat,9.5\nb,Blue shoe,12.25\nc,Belt,3.5\n")
+
+
 def test_points_may_have_captions(read):
     with pytest.warns(UserWarning, match="left out 'text'"):
         assert read("v", "id,x,y,z,text\n" + each("{},{},a b c", ","))[0].tolist() == ROWS
