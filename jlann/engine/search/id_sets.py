@@ -143,7 +143,10 @@ def rows_by_query(
     snapshot: Snapshot, ids: Any, name: str, queries: int
 ) -> tuple[list[np.ndarray], str | None]:
     """The known rows, as one array for each query or a single one for all; and any complaint."""
-    found = [checked_ids(snapshot, group, name) for group in _groups(ids, name, queries)]
+    given = _groups(ids, name, queries)
+    distinct = {id(group): group for group in given}  # several queries may share an iterator
+    checked = {key: checked_ids(snapshot, group, name) for key, group in distinct.items()}
+    found = [checked[id(group)] for group in given]
     sizes = np.cumsum([0, *map(len, found)]) if len(found) != 1 else None
     if sizes is None or sizes[-1] > SHORT * len(found):
         groups = [rows[rows >= 0] for rows in map(snapshot.find, found)]

@@ -263,3 +263,7 @@ def test_an_iterator_serves_every_call_and_every_query():
         kinds = make()
         where = {"$or": [{"kind": "z"}, {"kind": {"$in": kinds}}], "kind": {"$in": kinds}}
         assert index.ids(where).tolist() == [0, 1]
+        kinds = make()
+        found = index.search([[5], [4]], 2, where=[{"kind": {op: kinds}} for op in ("$in", "$nin")])
+        assert found.ids.tolist() == [[0, 1], [2, 3]]
+    assert index.search([[5], [4]], 1, exclude=[iter([2, 3])] * 2).ids.tolist() == [[0], [0]]
