@@ -48,7 +48,12 @@ def filters(corpus: Corpus) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     yield "the far 10%", corpus.queries[near], places >= count - count // 10
 
 
-def selecting_knobs(peer: Contender, selector: Any) -> list[Knob]:
+def selecting_knobs(peer: Contender, allowed: np.ndarray) -> list[Knob]:
+    """A bitmap is the quickest selector to ask. But given a list, `Flat` reads no other row."""
+    selector = faiss.IDSelectorBitmap(np.packbits(allowed, bitorder="little"))
+    if peer.name == "Flat":
+        selector = faiss.IDSelectorArray(np.flatnonzero(allowed))
+
     def search_with(kind: Any, **settings: Any) -> Search:
         parameters = kind(**settings)
         return lambda queries: peer.index.search(queries, K, params=parameters)[1]
@@ -80,7 +85,8 @@ def our_knob(ours: Tuned, **filter_: Any) -> Knob:
 
 @main.command()
 @corpus_options("glosses")
-def shared(sources: list[str], rows: int | None) -> None:
+@click.option("--allowed", "names", multiple=True, help="Only filters whose names start so.")
+def shared(sources: list[str], rows: int | None, names: tuple[str, ...]) -> None:
     """One filter for all queries, beside FAISS with a ready-made IDSelector, at equal recall."""
     for source in sources:
         whole = open_corpus(source, rows=rows)
@@ -90,14 +96,14 @@ def shared(sources: list[str], rows: int | None) -> None:
         for contender in (ours, *peers):
             builder.build(contender)
         for name, queries, allowed in filters(whole):
+            if not name.startswith(names or ""):
+                continue
             truth = truth_among(whole._replace(queries=queries), np.flatnonzero(allowed))
             ours.index.update(range(len(allowed)), {"is_allowed": allowed})
-            bitmap = np.packbits(allowed, bitorder="little")
-            selector = faiss.IDSelectorBitmap(bitmap)
             knobs = [
                 [(ours, our_knob(ours, where={"is_allowed": True}))],
                 [(ours, our_knob(ours, only=jlann.IdSet(np.flatnonzero(allowed))))],
-                [(peer, knob) for peer in peers for knob in selecting_knobs(peer, selector)],
+                [(peer, knob) for peer in peers for knob in selecting_knobs(peer, allowed)],
             ]
             found = [best_crossings([Curve(*pair, truth, 0.5) for pair in each]) for each in knobs]
             for recall in RECALLS:
@@ -105,9 +111,12 @@ def shared(sources: list[str], rows: int | None) -> None:
                 cells = [" / ".join(f"{t[2] / t[at]:.1f}×" for t in times) for at in (0, 1)]
                 rates = " / ".join(f"{1 / seconds:,.0f}" for seconds in times[:, 0])
                 got = found[0][recall][0].points[-1].recall
-                table.append([name, recall, f"{got:.3f}", rates, *cells])
+                best = min(found[2][recall], key=lambda crossing: crossing.seconds("batch"))
+                rival = best.points[0].curve.contender.name
+                table.append([name, recall, f"{got:.3f}", rates, *cells, rival])
         headers = ["allowed", "aim", "recall", "where, q/s", "where ÷ FAISS", "IdSet ÷ FAISS"]
-        print_table(headers, table, title=f"{whole.name}; pairs are singly / in a batch")
+        title = f"{whole.name}; pairs are singly / in a batch"
+        print_table([*headers, "FAISS's best"], table, title=title)
 
 
 def seconds_each(calls: dict[str, Callable[[int], Any]], count: int) -> dict[str, float]:
