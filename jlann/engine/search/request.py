@@ -98,7 +98,11 @@ def _reusable(ids: Any) -> Any:
         return ids  # only NumPy's own is a mask, since a Series has labels of its own
     ids = np.asarray(ids) if hasattr(ids, "__array__") else list(ids)
     is_ragged = is_for_each_query(ids) and getattr(ids, "ndim", 1) == 1
-    return list(map(_reusable, ids)) if is_ragged else ids
+    if not is_ragged:
+        return ids
+    distinct = {id(each): each for each in ids}  # several queries may share an iterator
+    copies = {key: _reusable(each) for key, each in distinct.items()}
+    return [copies[id(each)] for each in ids]
 
 
 def check_delta(delta: Any) -> float:
@@ -150,7 +154,6 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 _DEFAULTS = {field.name: field.default for field in fields(Request) if not field.kw_only}
 _values_in, _values_of = itemgetter(*_CHECKS), attrgetter(*_CHECKS)
 _filters_in = itemgetter("only", "exclude", "where")
-FILTERS = frozenset(_DEFAULTS.keys() - _CHECKS.keys())
 
 
 @lru_cache(maxsize=256, typed=True)

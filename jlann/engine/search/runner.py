@@ -115,7 +115,8 @@ def run_one(
 ) -> Answer:
     """`run`, for one float32 vector.
 
-    An unfiltered request leaves its `Solo` under its own key, where `repeating.py` finds it.
+    An unfiltered request leaves its `Solo` under its own key, where `repeating.py` finds it. One
+    with just a selection notes there how it was searched.
     """
     k, depth = min(request.k, snapshot.count), min(request.depth, snapshot.count)
     exclude = filter_.exclude
@@ -124,7 +125,12 @@ def run_one(
         labels, distances = run(snapshot, choice, task, np.ascontiguousarray(query)[None], 1)
         return labels[0], distances[0]
     is_plain = request.unfiltered is None and not any(filter_)
-    pool = snapshot.parts.pool(request if is_plain else (choice.strategy, choice.plan, k, depth))
+    key = request if is_plain else (choice.strategy, choice.plan, k, depth)
+    pool, selection = snapshot.parts.pool(key), filter_.selection
+    is_settled = not len(choice.only.mask)  # which may yet give way to lists of its own
+    if selection and is_settled and not (exclude or selection.complaints):
+        view = choice.view or snapshot.parts.view
+        selection.last_search = request.unfiltered, snapshot.removed, key, view, choice.only
     solo = _popped(pool)
     if solo is None or solo.choice[:2] != choice[:2] or (solo.job.k, solo.job.depth) != (k, depth):
         solo = Solo(snapshot, choice, Task(k, depth))

@@ -42,6 +42,7 @@ class Selection:
         self.complaints: dict[str, str] = {}  # by the option that they are about
         self.removed = 0  # removals that came before its ids were looked up
         self.key_bytes = 0  # of the condition and the ids, which the cache keeps alive
+        self.last_search: Any = None  # see repeating.py
         if members.dtype != bool:
             self.rows, self.count = members.astype(np.int32, copy=False), len(members)
             return
@@ -189,6 +190,18 @@ def alike(conditions: Sequence[Any]) -> Iterable[list[int]]:
     for number, where in enumerate(conditions):
         groups.setdefault(_spelling(where) or id(where), []).append(number)
     return groups.values()
+
+
+def as_kept(snapshot: Snapshot, where: Any, only: IdSet | None) -> Selection | None:
+    """What `select` would give, if that needs no work."""
+    kept, key = snapshot.parts.selections, (_spelling(where), only, None, False)
+    if (selection := kept.pop(key, None)) is None:
+        return None
+    kept[key], columns = selection, snapshot.table.columns
+    for name, version in selection.versions:
+        if version != (columns[name].version if name in columns else None):
+            return None
+    return selection if selection.size == snapshot.rows else None
 
 
 def select(

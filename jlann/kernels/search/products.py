@@ -12,19 +12,32 @@ import numpy as np
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import (
     LANES,
+    Lanes,
     broadcast,
     load,
     not_above,
+    prefetch,
     store,
     total,
 )
 from jlann.kernels.machine.selection import floats
 from jlann.kernels.machine.structs import F32, I32, I64, Struct
 from jlann.kernels.search.best import Best
-from jlann.kernels.vectors.rows import COSINE, L2, SPARSE, Rows, copy_dense, padded, prefetch_row
+from jlann.kernels.vectors.rows import (
+    COSINE,
+    FLOATS,
+    L2,
+    SPARSE,
+    Rows,
+    copy_dense,
+    padded,
+    prefetch_row,
+)
 
 TILE_ROWS = 6  # times two registers of sums, they leave AVX2 just enough for the operands
+STRETCH = 480  # rows, in whole tiles and lanes, whose bounds are known before any is measured
 _STEP = 2.0**-23  # twice the most that one float32 operation rounds by
+_TINY = 1e-40  # the least square, since a tiny row must not pass for a zero one
 _LATER_STEPS = 32  # for the operations after a sum
 # A bound is both vectors' offsets, less the product times both scales, less both lengths' product.
 _OFFSET, _SCALE, _LENGTH, _WORST = range(4)
@@ -51,6 +64,10 @@ class Products(Struct):
     tile_rows: I32  # those of the tile, and then of the next
     tile: F32
     tile_terms: F32
+    stretch_rows: I32  # with the last one repeated three times
+    lows: F32  # their bounds for one query
+    panel_lows: F32  # and for each 16 queries, by row
+    tail: F32  # 1 in those of a row's last 16 places that no whole lane covers
 
 
 def new_products(queries: Rows, members: int, postings: Postings) -> Products:
@@ -65,6 +82,10 @@ def new_products(queries: Rows, members: int, postings: Postings) -> Products:
         tile_rows=np.zeros(2 * TILE_ROWS, np.int32),
         tile=floats(TILE_ROWS * size),
         tile_terms=floats(3 * TILE_ROWS),
+        stretch_rows=np.zeros(STRETCH + 3, np.int32),
+        lows=floats(STRETCH + LANES),
+        panel_lows=floats(padded(members) * STRETCH if members > 1 else 0),
+        tail=np.float32(np.arange(LANES) >= LANES - queries.dim % LANES),
     )
 
 
@@ -113,7 +134,7 @@ def take_tile(products: Products, originals: Rows, metric: int) -> None:
         prefetch_row(originals, products.tile_rows[TILE_ROWS + at])
         for start in range(0, size, LANES):
             squares = squares + load(values, start) * load(values, start)
-        square = max(total(squares), 1e-40)  # a tiny row must not pass for a zero one
+        square = max(total(squares), _TINY)
         terms[3 * at], terms[3 * at + 1], terms[3 * at + 2] = bound_terms(
             metric, square, size, False
         )
@@ -146,9 +167,62 @@ def multiply_tile(products: Products, panel: int) -> None:
 
 
 @inline
-def may_beat(products: Products, panel: int, at: int) -> int:
-    """A bit for each query of a panel whose worst the tile's row `at` may beat."""
+def lows_of(products: Products, panel: int, at: int) -> Lanes:
+    """The bound of the tile's row `at`, for each query of a panel."""
     terms, row = products.terms[4 * panel * LANES :], products.tile_terms[3 * at :]
     scaled = load(products.sums, at * LANES) * load(terms, _SCALE * LANES) * row[_SCALE]
-    lows = load(terms, 0) + row[_OFFSET] - scaled - load(terms, _LENGTH * LANES) * row[_LENGTH]
-    return not_above(lows - load(terms, _WORST * LANES), 0.0)
+    return load(terms, 0) + row[_OFFSET] - scaled - load(terms, _LENGTH * LANES) * row[_LENGTH]
+
+
+@inline
+def may_beat(products: Products, panel: int, at: int) -> int:
+    """A bit for each query of a panel whose worst the tile's row `at` may beat."""
+    worst = load(products.terms, (4 * panel + _WORST) * LANES)
+    return not_above(lows_of(products, panel, at) - worst, 0.0)
+
+
+@inline
+def _multiply_pair(products: Products, originals: Rows, values: F32, rows: I32) -> None:
+    """Into `sums` go two rows' products with a query, and their squares. Two more are fetched."""
+    dim, wide, narrow, is_wide = (
+        originals.dim,
+        originals.floats,
+        originals.bytes,
+        originals.form == FLOATS,
+    )
+    first, second, third, fourth = rows[0] * dim, rows[1] * dim, rows[2] * dim, rows[3] * dim
+    last, tail = dim - LANES, load(products.tail, 0)
+    x = (load(wide, first + last) if is_wide else load(narrow, first + last)) * tail
+    y = (load(wide, second + last) if is_wide else load(narrow, second + last)) * tail
+    query = load(values, last)
+    x_dots, y_dots, x_squares, y_squares = x * query, y * query, x * x, y * y
+    for at in range(0, last + 1, LANES):
+        if is_wide:
+            prefetch(wide, third + at)
+            prefetch(wide, fourth + at)
+            x, y = load(wide, first + at), load(wide, second + at)
+        else:
+            prefetch(narrow, third + at)
+            prefetch(narrow, fourth + at)
+            x, y = load(narrow, first + at), load(narrow, second + at)
+        query = load(values, at)
+        x_dots, x_squares = x_dots + x * query, x_squares + x * x
+        y_dots, y_squares = y_dots + y * query, y_squares + y * y
+    sums = products.sums
+    sums[0], sums[1] = total(x_dots), total(y_dots)
+    sums[2], sums[3] = total(x_squares), total(y_squares)
+
+
+@inner
+def bound_stretch(products: Products, best: Best, count: int) -> None:
+    """Fill `lows` for one query. The rows must be floats or bytes, and a lane wide or more."""
+    originals, vector = best.query.index.originals, best.query.router.vector
+    metric, values = best.query.index.space.metric, vector.values
+    offset, scale, length = bound_terms(metric, vector.square, len(values), True)
+    for at in range(0, count, 2):
+        _multiply_pair(products, originals, values, products.stretch_rows[at:])
+        for side in range(2):
+            square = max(products.sums[2 + side], _TINY)
+            its_offset, its_scale, its_length = bound_terms(metric, square, len(values), False)
+            scaled = products.sums[side] * scale * its_scale
+            products.lows[at + side] = offset + its_offset - scaled - length * its_length

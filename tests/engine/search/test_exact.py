@@ -23,8 +23,8 @@ each_metric = pytest.mark.parametrize("metric", METRICS)
 
 
 def one_by_one(index, queries, **options):
-    """Naming every row makes a search measure each."""
-    found = [index.search(query, only=range(10**4), delta=0, **options) for query in queries]
+    """A lone dense query measures every row, and so does a sparse one that names them all."""
+    found = [index.search(query, delta=0, **options) for query in queries]
     return jlann.Neighbors(*map(np.vstack, zip(*found)))
 
 
@@ -39,6 +39,24 @@ def test_a_dense_batch_agrees_with_measuring_every_row(metric, name):
 
 
 @each_metric
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("dim", [16, 37])
+def test_a_list_of_rows_gives_what_measuring_each_does(metric, name, dim):
+    vectors, queries = np.split(awkward(name, dim)[:1020], [1001])
+    queries[:3] *= np.float32([[0], [1e-30], [1e12]])
+    index = built(vectors, metric)
+    index.remove(range(0, 1001, 9))
+    for count in (1001, 77):
+        rest = list(range(count, 1001))
+        ids, lengths = one_by_one(index, queries, k=1001)
+        first = np.isin(ids, rest).argsort(axis=1, kind="stable")[:, :10]
+        expected = jlann.Neighbors(*(np.take_along_axis(each, first, 1) for each in (ids, lengths)))
+        assert_same(one_by_one(index, queries, only=range(count)), expected)
+        assert_same(index.search(queries, only=range(count)), expected)
+        assert_same(index.search(queries, only=[range(count)] * len(queries)), expected)
+
+
+@each_metric
 @pytest.mark.parametrize("size", [1, 1e-20, 1e17])
 def test_postings_agree_with_measuring_every_row(metric, size):
     rows = documents(3030, 2**31)
@@ -49,7 +67,7 @@ def test_postings_agree_with_measuring_every_row(metric, size):
     for more in (rows[2900:2900], rows[2900:2905], rows[2905:3000]):
         index.add(more)
         index.remove(len(index) // 2 + more.shape[0])
-        expected = one_by_one(index, [queries[[at]] for at in range(33)])
+        expected = one_by_one(index, [queries[[at]] for at in range(33)], only=range(10**4))
         assert_same(index.search(queries), expected)
     assert index.info()["cells"] == 1
     assert_same(pickle.loads(pickle.dumps(index)).search(queries), expected)

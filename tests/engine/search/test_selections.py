@@ -140,3 +140,34 @@ def test_id_sets_that_are_used_once_are_not_all_kept_alive(monkeypatch):
     for _ in range(20):
         assert index.search([1, 0, 0], 1, only=IdSet(range(1, 2**17))).ids.tolist() == [1]
     assert len(index._live.snapshot.parts.selections) <= 5
+
+
+@pytest.mark.parametrize("option", ["where", "only"])
+def test_a_filter_that_is_repeated_for_one_query_follows_every_write(option):
+    vectors = blobs(3000, 16)
+    index, query, allowed = Index(), vectors[0], set(range(0, 3000, 100))
+    index.add(vectors[:2900], metadata={"ok": [row in allowed for row in range(2900)]})
+    filter_ = {"where": {"ok": True}} if option == "where" else {"only": IdSet(allowed)}
+    nearest = distances("l2", query[None], vectors)[0].argsort().tolist()
+
+    def check(k=5, **options):
+        wanted = [row for row in nearest if row in allowed - set(options.get("exclude", ()))]
+        wanted = [row for row in wanted if row in index][:k]
+        for _ in range(3):
+            found = index.search(query, k, **filter_, **options).ids
+            assert found[found >= 0].tolist() == wanted
+
+    check()
+    check(exclude=(0,))
+    check(40)
+    index.remove(0)
+    check(40)
+    index.add(vectors[2900:2901], [2900], metadata={"ok": [True]})
+    check(40)
+    if option == "where":
+        index.update(100, {"ok": False})
+        allowed.remove(100)
+        check(40)
+    for bad in (query[:3], query * np.float32("nan")):
+        with pytest.raises(ValueError, match="queries"):
+            index.search(bad, 40, **filter_)
