@@ -12,7 +12,7 @@ def compile_kernels() -> None:
     Run it while building a container image. The result suits CPUs of this kind, and may be
     read-only when it is used. NUMBA_CACHE_DIR chooses its folder.
     """
-    from jlann.kernels.machine.preparing import compile_all
+    from jlann.kernels.machine.ahead import compile_all
 
     with progress_bars():
         count, folder = compile_all()

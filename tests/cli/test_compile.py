@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 import jlann
 from jlann.cli import main
+from jlann.kernels.machine.ahead import every_unit
 from jlann.kernels.machine.jit import Kernel
-from jlann.kernels.machine.preparing import every_unit
 
 # Numba tests a folder by making a temporary file in it. Permissions would not stop root.
 READ_ONLY = """

@@ -14,8 +14,8 @@ _METRICS = {"euclidean": "l2", "angular": "cosine"}
 @cache
 def _warm_up() -> None:
     """Load Numba and the kernels. The harness would count them in `fit`'s time and memory."""
+    from jlann.kernels.machine.ahead import every_unit
     from jlann.kernels.machine.jit import prepare
-    from jlann.kernels.machine.preparing import every_unit
 
     prepare(*every_unit())
     rows = np.random.default_rng(0).standard_normal((100, 8), np.float32)

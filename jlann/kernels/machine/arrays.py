@@ -80,6 +80,9 @@ def _unbox(kind: FlatType, instance: Any, c: Any) -> NativeValue:
     whole = types.Array(kind.dtype, 1, "C")
     native = c.unbox(whole, instance)
     array = c.context.make_array(whole)(c.context, c.builder, native.value)
+    if c.context.enable_nrt:  # the caller holds the array, and nothing would free this reference
+        with c.builder.if_then(c.builder.not_(native.is_error)):
+            c.context.nrt.decref(c.builder, whole, native.value)
     return NativeValue(pair(c.builder, array.data, array.nitems), is_error=native.is_error)
 
 

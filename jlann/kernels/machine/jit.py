@@ -31,7 +31,7 @@ from jlann.kernels.machine.structs import check_array, is_array, numba_type
 undocumented: Any
 try:
     from jlann.kernels.machine import undocumented
-except (ImportError, AttributeError, TypeError):
+except (ImportError, AttributeError, LookupError, TypeError):
     undocumented = None
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,13 +52,9 @@ def _target() -> tuple[str, str, str]:
 TARGET = _target()
 
 # No nnan or ninf, since kernels use infinite sentinels.
-_OPTIONS = {
-    "fastmath": {"contract", "reassoc", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 if undocumented:
-    _OPTIONS["_nrt"] = False  # kernels allocate nothing, so they need no reference counts
+    _OPTIONS |= undocumented.OPTIONS
 
 # Held while a unit is loaded. A fork waits for it, or the child would find Numba's own locks held.
 _loading = threading.RLock()
@@ -128,6 +124,11 @@ class Routine:
         copy = FunctionType(plain.__code__, plain.__globals__ | BUILTINS, closure=plain.__closure__)
         copy.__qualname__ = f"{plain.__qualname__}_{_fingerprint(plain.__module__)}"
         return copy
+
+    @cached_property
+    def jitted(self) -> Any:
+        """For use without `undocumented`, where Numba links a copy into each caller."""
+        return numba.njit(self.signature, **_OPTIONS)(self.source)
 
     @cached_property
     def callees(self) -> list["Routine"]:
@@ -252,7 +253,7 @@ def _link(function: Function, is_inlined: bool, is_rare: bool = False) -> Functi
         if isinstance(routine, _Inner):
             return routine.call(context, builder, signature, values)
         if not undocumented:
-            return context.compile_internal(builder, routine.source, signature, values)
+            return context.get_function(numba.typeof(routine.jitted), signature)(builder, values)
         call = context, builder, signature, values
         return undocumented.call_inline(routine.source, _OPTIONS, *call)
 

@@ -5,9 +5,7 @@ other has claimed, and leaves it in the disk cache. Whatever a helper fails to l
 compiled here, so any error from the compiler is raised here too.
 """
 
-import importlib
 import os
-import pkgutil
 import subprocess
 import sys
 import tempfile
@@ -15,34 +13,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
-import numba
-
 from jlann import kernels, progress
 from jlann.threads import thread_count
 
 if TYPE_CHECKING:
     from jlann.kernels.machine.jit import Unit
 
-_PACKAGE = f"{kernels.__name__}."
-_WORTH_A_PROCESS = 20_000  # bytes of byte code, which take about twice as long as starting one
+PACKAGE = f"{kernels.__name__}."
+_WORTH_A_PROCESS = 10_000  # bytes of byte code, which take about twice as long as starting one
 _MOST_HELPERS = 7
-_NOT_KEPT = (
-    "the compiled kernels cannot be kept: set NUMBA_CACHE_DIR to a writable folder with free "
-    "space, and leave NUMBA_DISABLE_JIT unset"
-)
 
 
-def every_unit() -> list["Unit"]:
-    """The units of all modules in `jlann.kernels`, which this imports."""
-    from jlann.kernels.machine import jit
-
-    for module in pkgutil.walk_packages(kernels.__path__, _PACKAGE):
-        if not module.name.startswith(f"{__package__}."):
-            importlib.import_module(module.name)
-    return [unit for name, unit in jit.units.items() if name.startswith(_PACKAGE)]
-
-
-def _claimed(names: list[str], folder: str) -> Iterator[int]:
+def claimed(names: list[str], folder: str) -> Iterator[int]:
     for number in range(len(names)):
         with suppress(FileExistsError):
             os.mkdir(os.path.join(folder, str(number)))
@@ -52,7 +34,7 @@ def _claimed(names: list[str], folder: str) -> Iterator[int]:
 def _start_helper(names: list[str], folder: str, stack: ExitStack) -> subprocess.Popen[bytes]:
     settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    command = [sys.executable, "-P", "-m", __name__, folder, *names]
+    command = [sys.executable, "-P", "-m", f"{__package__}.ahead", folder, *names]
     helper = stack.enter_context(subprocess.Popen(command, env=settings, **streams))  # type: ignore
     stack.callback(helper.kill)
     return helper
@@ -72,7 +54,7 @@ def _compile_together(missing: list["Unit"]) -> None:
                 helpers.append(_start_helper(names, folder, stack))
         except OSError:
             return
-        for number in _claimed(names, folder):
+        for number in claimed(names, folder):
             progress.report("Compiling", number, len(names))
             missing[number].load()
         for helper in helpers:
@@ -81,31 +63,7 @@ def _compile_together(missing: list["Unit"]) -> None:
 
 
 def load(units: list["Unit"]) -> None:
-    ours = (unit for unit in units if unit.name.startswith(_PACKAGE))
+    ours = (unit for unit in units if unit.name.startswith(PACKAGE))
     _compile_together([unit for unit in ours if unit.cache and not unit.cache.is_filled()])
     for unit in reversed(units):  # a kernel comes after what it calls, since it is then in use
         unit.load()
-
-
-def compile_all() -> tuple[int, str]:
-    """Fill the disk cache. Returns the number of kernels, and the folder that keeps them."""
-    from jlann.kernels.machine import jit
-
-    units = every_unit()
-    if numba.config.DISABLE_JIT or (jit.undocumented and not all(unit.cache for unit in units)):
-        raise OSError(_NOT_KEPT)
-    load(units)
-    if not all(unit.cache.is_filled() for unit in units if unit.cache):
-        raise OSError(_NOT_KEPT)
-    folders = [os.path.abspath(unit.dispatcher.stats.cache_path or ".") for unit in units]
-    return sum(isinstance(unit, jit.Kernel) for unit in units), os.path.commonpath(folders)
-
-
-if __name__ == "__main__":
-    from jlann.kernels.machine import jit
-
-    _, _folder, *_names = sys.argv
-    for _number in _claimed(_names, _folder):
-        importlib.import_module(_names[_number].partition(":")[0])
-        jit.units[_names[_number]].load()
-    os._exit(0)  # freeing the compiler's objects would keep the caller waiting

@@ -19,6 +19,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 
+OPTIONS = {"no_cfunc_wrapper": True, "_nrt": False}  # kernels need no reference counts
 # Numba's passes for what kernels never use: closures, `with`, whole-array arithmetic and so on.
 _UNUSED_PASSES = {
     *("with_lifting", "inline_closure_likes", "rewrite_semantic_constants", "dead_branch_prune"),
@@ -142,7 +143,7 @@ def call_inline(
     library = context.active_code_library
     known = _inlined.setdefault(library, {})
     if function not in known:
-        flags = cpu_target.options.parse_as_flags(compiler.Flags(), options)
+        flags = cpu_target.options.parse_as_flags(compiler.Flags(), options | {"nopython": True})
         flags.no_compile = flags.no_cpython_wrapper = flags.forceinline = True
         contexts = cpu_target.typing_context, cpu_target.target_context
         kinds = signature.args, signature.return_type
@@ -156,8 +157,9 @@ def call_inline(
 
 
 # The names that are only read later are read now, while their absence can still be made up for.
-attrgetter("DefaultPassBuilder.define_nopython_pipeline", "compile_extra", "Flags")(compiler)
-attrgetter("options.parse_as_flags", "target_context.call_internal")(cpu_target)
+attrgetter("DefaultPassBuilder.define_nopython_pipeline", "compile_extra")(compiler)
+attrgetter("target_context.call_internal")(cpu_target)
+cpu_target.options.parse_as_flags(compiler.Flags(), OPTIONS | {"no_cpython_wrapper": True})
 attrgetter("get_pointer_to_function", "get_function")(JITCodeLibrary)
 with suppress(RuntimeError):
     KernelCache(address_of).is_filled()
