@@ -15,7 +15,7 @@ from jlann.evaluation.bench.builds import Builder
 from jlann.evaluation.bench.tuning import Crossing
 from jlann.evaluation.corpora import Corpus, cache_folder
 from jlann.evaluation.timing import SMALLEST_BATCH, Search, split_rows, time_batch, time_each
-from jlann.evaluation.truth import Rows, Truth, ground_truth
+from jlann.evaluation.truth import Truth, Vectors, ground_truth
 
 K = 10
 SPEED_HEADERS = ("recall", "single q/s", "batch q/s")
@@ -89,7 +89,7 @@ class Speed(NamedTuple):
         return [f"{self.single / other.single:.2f}×", f"{self.batch / other.batch:.2f}×"]
 
 
-def race(searches: dict[str, Search], queries: Rows, seconds: float = 2.0) -> dict[str, Speed]:
+def race(searches: dict[str, Search], queries: Vectors, seconds: float = 2.0) -> dict[str, Speed]:
     """Time searches in turn, three times over since machines drift, and keep the best of each."""
     singles = split_rows(queries, flat=False)
     runs = defaultdict(list)

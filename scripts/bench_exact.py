@@ -24,7 +24,7 @@ from jlann.evaluation.bench.peers import Faiss
 from jlann.evaluation.corpora import Corpus, gloss_texts, hold_out, load_corpus
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import Search, time_call
-from jlann.evaluation.truth import Rows, ground_truth
+from jlann.evaluation.truth import Vectors, ground_truth
 
 CORPORA = ("fashion", "glosses", "tokens")
 
@@ -128,11 +128,11 @@ def textbook(sources: list[str], rows: int | None, n_components: int) -> None:
     print_table(["corpus", *headers], table, title=f"At {n_components} dimensions")
 
 
-def scipy_search(vectors: Rows) -> Search:
+def scipy_search(vectors: Vectors) -> Search:
     """Exact search among unit rows with no negative entries, through an inverted index."""
     postings = vectors.T.tocsr()
 
-    def search(queries: Rows) -> np.ndarray:
+    def search(queries: Vectors) -> np.ndarray:
         found = np.empty((queries.shape[0], K), np.int64)
         for start in range(0, len(found), 32):  # since the scores are all but dense
             scores = (queries[start : start + 32] if len(found) > 32 else queries) @ postings

@@ -24,7 +24,7 @@ from jlann.cli.results import Output, choose_output, neighbor_columns, output_op
 from jlann.cli.texts import search_with_text
 from jlann.cli.where import condition, where_option
 
-Names = tuple[str, ...]
+Strings = tuple[str, ...]
 
 _PASSED_ON = "k", "recall", "delta", "probes", "threads"
 _PASSED_ON += "radius", "group_by", "group_size", "diversity"
@@ -153,11 +153,11 @@ def searching(command: Command) -> Command:
 def search(
     index: Any,
     path: str | None,
-    texts: Names,
+    texts: Strings,
     text_weight: float | None,
     options: dict[str, Any],
     pairs_path: str | None,
-    show: Names,
+    show: Strings,
     explain: bool,
     output: Output,
     read: Reader,
@@ -239,11 +239,11 @@ def check(
 @show_option
 def similar(
     index: Any,
-    ids: Names,
+    ids: Strings,
     ids_path: str | None,
     options: dict[str, Any],
     pairs_path: str | None,
-    show: Names,
+    show: Strings,
     output: Output,
 ) -> None:
     """Find the neighbours of stored items, each without itself."""
@@ -264,11 +264,11 @@ def similar(
 @show_option
 def recommend(
     index: Any,
-    liked: Names,
+    liked: Strings,
     ids_path: str | None,
-    disliked: Names,
+    disliked: Strings,
     options: dict[str, Any],
-    show: Names,
+    show: Strings,
     output: Output,
 ) -> None:
     """Find items like the LIKED ones, leaving out all that are named."""

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from jlann.errors import require
-from jlann.evaluation.truth import Rows
+from jlann.evaluation.truth import Vectors
 from jlann.progress import report
 from jlann.storage.atomic import replacing
 
@@ -33,8 +33,8 @@ LANGUAGE_MODEL = "openai-community/gpt2"
 
 class Corpus(NamedTuple):
     name: str
-    vectors: Rows
-    queries: Rows
+    vectors: Vectors
+    queries: Vectors
     metric: str
     neighbors: np.ndarray | None = None  # each query's true neighbours, if the source lists them
 
@@ -54,7 +54,7 @@ def _download(url: str) -> Path:
     return path
 
 
-def hold_out(rows: Rows, count: int = HELD_OUT) -> tuple[Rows, Rows]:
+def hold_out(rows: Vectors, count: int = HELD_OUT) -> tuple[Vectors, Vectors]:
     """Split rows into vectors and `count` queries, the same way every time."""
     is_query = np.zeros(rows.shape[0], bool)
     is_query[np.random.default_rng(0).choice(rows.shape[0], count, replace=False)] = True
@@ -175,7 +175,7 @@ def _tokens() -> tuple[np.ndarray, np.ndarray]:
     return hold_out(model_tensor(TOKEN_MODEL, "roberta.embeddings.word_embeddings.weight"))
 
 
-def _tfidf() -> tuple[Rows, Rows]:
+def _tfidf() -> tuple[Vectors, Vectors]:
     text = require("sklearn.feature_extraction.text", "sklearn")
     return hold_out(text.TfidfVectorizer(dtype=np.float32).fit_transform(gloss_texts()))
 
@@ -212,7 +212,7 @@ def _passages() -> tuple[np.ndarray, np.ndarray]:
     return rows[HELD_OUT:], rows[:HELD_OUT]
 
 
-CORPORA: dict[str, tuple[Callable[[], tuple[Rows, Rows]], str]] = {
+CORPORA: dict[str, tuple[Callable[[], tuple[Vectors, Vectors]], str]] = {
     "fashion": (_fashion, "l2"),
     "glosses": (_glosses, "cosine"),
     "headwords": (_headwords, "cosine"),

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jlann import checks
-from jlann.evaluation.truth import Rows
+from jlann.evaluation.truth import Vectors
 
 EXACT_ROWS = 2000
 # A pair this close, against its rows' squared lengths, would drown in their float32 rounding.
@@ -71,20 +71,20 @@ def distortion(x: Any, projection: LinearMap, *, eps: float | None = None) -> Di
     )
 
 
-def sample_rows(rows: Rows, count: int) -> Rows:
+def sample_rows(rows: Vectors, count: int) -> Vectors:
     """At most `count` of the rows, the same ones every time."""
     if rows.shape[0] <= count:
         return rows
     return rows[np.sort(np.random.default_rng(0).choice(rows.shape[0], count, replace=False))]
 
 
-def squared_lengths(rows: Rows) -> np.ndarray:
+def squared_lengths(rows: Vectors) -> np.ndarray:
     rows = rows.astype(np.float64)
     squares = rows.multiply(rows) if scipy.sparse.issparse(rows) else rows * rows
     return np.asarray(squares.sum(axis=1)).ravel()
 
 
-def _inner_products(rows: Rows) -> np.ndarray:
+def _inner_products(rows: Vectors) -> np.ndarray:
     rows = rows.astype(np.float64)
     if not scipy.sparse.issparse(rows):
         return rows @ rows.T
@@ -94,9 +94,9 @@ def _inner_products(rows: Rows) -> np.ndarray:
 
 
 def _distance_ratios(
-    rows: Rows, projection: LinearMap, first: np.ndarray, second: np.ndarray
+    rows: Vectors, projection: LinearMap, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
-    def squared_distances(points: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def squared_distances(points: Vectors) -> tuple[np.ndarray, np.ndarray]:
         products = _inner_products(points)
         lengths = products.diagonal()[first] + products.diagonal()[second]
         return lengths - 2 * products[first, second], lengths
@@ -120,9 +120,9 @@ def _distance_ratios(
 
 
 def _angle_errors(
-    rows: Rows, projection: LinearMap, first: np.ndarray, second: np.ndarray
+    rows: Vectors, projection: LinearMap, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
-    def angles(points: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def angles(points: Vectors) -> tuple[np.ndarray, np.ndarray]:
         products = _inner_products(points)
         norms = np.sqrt(products.diagonal())
         scales = norms[first] * norms[second]

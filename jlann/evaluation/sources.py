@@ -13,12 +13,12 @@ import scipy.sparse
 
 from jlann.errors import FormatError
 from jlann.evaluation.corpora import CORPORA, HELD_OUT, Corpus, hold_out, load_corpus
-from jlann.evaluation.truth import Rows
+from jlann.evaluation.truth import Vectors
 from jlann.readers.binary.hdf5 import is_benchmark, read_benchmark
 from jlann.readers.vectors import read_vectors
 
-Source = str | os.PathLike[str]
-Reader = Callable[[str], tuple[Rows, Any]]
+CorpusName = str | os.PathLike[str]
+ReadFile = Callable[[str], tuple[Vectors, Any]]
 
 _GZIP_MARK = b"\x1f\x8b"
 _IDX_IMAGES_MARK = b"\0\0\x08\x03"  # unsigned bytes, along three axes
@@ -50,12 +50,12 @@ def _idx_images(path: Path) -> np.ndarray | None:
     )
 
 
-def _read_rows(path: Source, read: Reader) -> Rows:
+def _read_rows(path: CorpusName, read: ReadFile) -> Vectors:
     images = _idx_images(Path(path))
     return read(os.fspath(path))[0] if images is None else images
 
 
-def _finite_float32(rows: Rows, what: str) -> Rows:
+def _finite_float32(rows: Vectors, what: str) -> Vectors:
     with np.errstate(over="ignore"):
         if scipy.sparse.issparse(rows):
             rows = scipy.sparse.csr_array(rows, dtype=np.float32)
@@ -70,7 +70,7 @@ def _finite_float32(rows: Rows, what: str) -> Rows:
     return rows
 
 
-def _read_corpus(path: Path, rows: int | None, has_queries: bool, read: Reader) -> Corpus:
+def _read_corpus(path: Path, rows: int | None, has_queries: bool, read: ReadFile) -> Corpus:
     if is_benchmark(path):
         found = read_benchmark(path)
         whole = rows is None or rows >= found.vectors.shape[0]
@@ -87,12 +87,12 @@ def _read_corpus(path: Path, rows: int | None, has_queries: bool, read: Reader) 
 
 
 def open_corpus(
-    source: Source,
+    source: CorpusName,
     *,
-    queries: Source | None = None,
+    queries: CorpusName | None = None,
     metric: str | None = None,
     rows: int | None = None,
-    read: Reader = read_vectors,
+    read: ReadFile = read_vectors,
 ) -> Corpus:
     """Open a corpus by name, or a file of vectors, keeping at most its first `rows` rows.
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jlann.evaluation.truth import Rows
+from jlann.evaluation.truth import Vectors
 
-Search = Callable[[Rows], Any]
+Search = Callable[[Vectors], Any]
 SMALLEST_BATCH = 32
 _FEWEST_QUERIES = 5
 
@@ -27,14 +27,14 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def split_rows(queries: Rows, *, flat: bool = True) -> list[Rows]:
+def split_rows(queries: Vectors, *, flat: bool = True) -> list[Vectors]:
     """Cut the queries apart ahead of the timing: 1-D if `flat` and dense, else as single rows."""
     if flat and not scipy.sparse.issparse(queries):
         return list(queries)
     return [queries[row : row + 1] for row in range(queries.shape[0])]
 
 
-def time_each(search: Search, queries: Sequence[Rows], seconds: float) -> np.ndarray:
+def time_each(search: Search, queries: Sequence[Vectors], seconds: float) -> np.ndarray:
     """The seconds that each query takes alone, for as many of them as fit in `seconds`."""
     search(queries[-1])  # whatever happens only once, such as compiling, is not timed
     with _no_collection():
@@ -56,7 +56,7 @@ def time_call(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         return result, perf_counter() - start
 
 
-def time_batch(search: Search, queries: Rows, seconds: float, each: float) -> tuple[Any, float]:
+def time_batch(search: Search, queries: Vectors, seconds: float, each: float) -> tuple[Any, float]:
     """Time one batch of as many queries as fit in `seconds`, given that one alone takes `each`."""
     total = queries.shape[0]
     size = min(max(int(seconds / each), SMALLEST_BATCH), total)

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jlann.progress import report
 
-Rows = Any  # a 2-D NumPy array, or a SciPy sparse matrix in CSR form
+Vectors = Any  # a 2-D NumPy array, or a SciPy sparse matrix in CSR form
 METRICS = ("l2", "cosine", "ip")
 _BLOCK = 1 << 22  # numbers held at a time
 _QUERY_BLOCK = 1024
@@ -16,13 +16,13 @@ _QUERY_BLOCK = 1024
 _TIE_RELATIVE, _TIE_ABSOLUTE = 1e-6, 1e-12
 
 
-def _as_float64(rows: Rows) -> Rows:
+def _as_float64(rows: Vectors) -> Vectors:
     if scipy.sparse.issparse(rows):
         return scipy.sparse.csr_array(rows, dtype=np.float64)
     return np.asarray(rows, np.float64)
 
 
-def _drop_unused_columns(first: Rows, second: Rows) -> tuple[Rows, Rows]:
+def _drop_unused_columns(first: Vectors, second: Vectors) -> tuple[Vectors, Vectors]:
     """SciPy's products take memory in proportion to the width, which may be 2³¹."""
     both = scipy.sparse.vstack([first, second], format="csr")
     used, columns = np.unique(both.indices, return_inverse=True)
@@ -31,30 +31,30 @@ def _drop_unused_columns(first: Rows, second: Rows) -> tuple[Rows, Rows]:
     return both[: first.shape[0]], both[first.shape[0] :]
 
 
-def _comparable(first: Rows, second: Rows) -> tuple[Rows, Rows]:
+def _comparable(first: Vectors, second: Vectors) -> tuple[Vectors, Vectors]:
     first, second = _as_float64(first), _as_float64(second)
     if scipy.sparse.issparse(first) or scipy.sparse.issparse(second):
         return _drop_unused_columns(scipy.sparse.csr_array(first), scipy.sparse.csr_array(second))
     return first, second
 
 
-def _row_dots(first: Rows, second: Rows) -> np.ndarray:
+def _row_dots(first: Vectors, second: Vectors) -> np.ndarray:
     if scipy.sparse.issparse(first):
         return np.asarray(first.multiply(second).sum(axis=1)).ravel()
     return np.einsum("ij,ij->i", first, second)
 
 
-def _rows_per_block(rows: Rows) -> int:
+def _rows_per_block(rows: Vectors) -> int:
     width = rows.nnz // max(rows.shape[0], 1) if scipy.sparse.issparse(rows) else rows.shape[1]
     return _BLOCK // max(width, _QUERY_BLOCK) + 1
 
 
-def _inverse_norms(rows: Rows) -> np.ndarray:
+def _inverse_norms(rows: Vectors) -> np.ndarray:
     norms = np.sqrt(_row_dots(rows, rows))
     return np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
 
 
-def _ranking_scores(vectors: Rows, queries: Rows, metric: str) -> np.ndarray:
+def _ranking_scores(vectors: Vectors, queries: Vectors, metric: str) -> np.ndarray:
     """Numbers that order the vectors, for each query, as the distance does."""
     vectors, queries = _comparable(vectors, queries)
     scores = -queries @ vectors.T
@@ -67,7 +67,7 @@ def _ranking_scores(vectors: Rows, queries: Rows, metric: str) -> np.ndarray:
 
 
 def pair_distances(
-    vectors: Rows, queries: Rows, vector_rows: np.ndarray, query_rows: np.ndarray, metric: str
+    vectors: Vectors, queries: Vectors, vector_rows: np.ndarray, query_rows: np.ndarray, metric: str
 ) -> np.ndarray:
     """The distance from `vectors[vector_rows[i]]` to `queries[query_rows[i]]`, for each i."""
     distances = np.empty(len(vector_rows))
@@ -90,15 +90,15 @@ def pair_distances(
 class Truth:
     """Each query's true neighbours, as row numbers of `vectors`, nearest first."""
 
-    vectors: Rows
-    queries: Rows
+    vectors: Vectors
+    queries: Vectors
     metric: str
     ids: np.ndarray
     distances: np.ndarray
     beyond: np.ndarray  # for each query, a distance that no other vector is nearer than
 
     @classmethod
-    def from_ids(cls, vectors: Rows, queries: Rows, metric: str, ids: np.ndarray) -> "Truth":
+    def from_ids(cls, vectors: Vectors, queries: Vectors, metric: str, ids: np.ndarray) -> "Truth":
         query_rows = np.repeat(np.arange(len(ids)), ids.shape[1])
         distances = pair_distances(vectors, queries, ids.ravel(), query_rows, metric)
         distances = distances.reshape(ids.shape)
@@ -138,7 +138,7 @@ class Truth:
         return listed.sum(axis=1) + np.bincount(query_rows[tied], minlength=len(found))
 
 
-def _nearest_rows(vectors: Rows, queries: Rows, k: int, metric: str) -> np.ndarray:
+def _nearest_rows(vectors: Vectors, queries: Vectors, k: int, metric: str) -> np.ndarray:
     count, step = vectors.shape[0], max(_rows_per_block(vectors), k)
     scores = np.full((queries.shape[0], k), np.inf)
     ids = np.zeros(scores.shape, np.int64)
@@ -155,7 +155,7 @@ def _nearest_rows(vectors: Rows, queries: Rows, k: int, metric: str) -> np.ndarr
     return ids
 
 
-def ground_truth(vectors: Rows, queries: Rows, k: int, metric: str) -> Truth:
+def ground_truth(vectors: Vectors, queries: Vectors, k: int, metric: str) -> Truth:
     """Find the `min(k, len(vectors))` true neighbours of each query, a block of rows at a time."""
     if metric not in METRICS:
         raise ValueError(f"metric must be one of {', '.join(METRICS)}; got {metric!r}")

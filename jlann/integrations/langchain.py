@@ -35,8 +35,8 @@ _RELEVANCE: dict[str, Callable[[float], float]] = {
     "ip": lambda distance: (1 - math.tanh(distance / 2)) / 2,  # the logistic, without overflow
 }
 
-Filter = Mapping[str, Any] | Callable[[dict[str, Any]], Any] | None
-Hits = list[tuple[Document, float]]
+DocumentFilter = Mapping[str, Any] | Callable[[dict[str, Any]], Any] | None
+ScoredDocuments = list[tuple[Document, float]]
 
 
 def _documents(index: Index, ids: list[str]) -> list[Document]:
@@ -102,13 +102,13 @@ def _nearest(
     index: Index,
     vector: list[float],
     k: int,
-    filter: Filter,
+    filter: DocumentFilter,
     where_document: Any = None,
     score_threshold: float | None = None,
     fetch_k: Any = None,  # no limit is put on what a filter looks at
     lambda_mult: Any = None,  # which retrievers pass whatever their search type
     **options: Any,
-) -> Hits:
+) -> ScoredDocuments:
     where = None if callable(filter) else _condition(index, filter)
     if where_document:
         where = {"$and": [where or {}, _on_text(where_document)]}
@@ -234,7 +234,9 @@ class JlannVectorStore(VectorStore):
             raise TypeError("text_embeddings must be pairs of a text and its vector")
         return self._add([text for text, _ in pairs], lambda: [v for _, v in pairs], metadatas, ids)
 
-    def delete(self, ids: list[str] | None = None, *, filter: Filter = None, **kwargs: Any) -> bool:
+    def delete(
+        self, ids: list[str] | None = None, *, filter: DocumentFilter = None, **kwargs: Any
+    ) -> bool:
         """Delete those of the `ids` that meet the `filter`. Give either, or both."""
         if kwargs:  # a misspelt filter must not widen what is deleted
             raise TypeError(f"delete takes ids and filter; got {', '.join(kwargs)}")
@@ -258,27 +260,27 @@ class JlannVectorStore(VectorStore):
         return _documents(index, [id for id in _as_strings(ids) if id in index])
 
     def similarity_search_with_score_by_vector(
-        self, embedding: list[float], k: int = 4, filter: Filter = None, **options: Any
-    ) -> Hits:
+        self, embedding: list[float], k: int = 4, filter: DocumentFilter = None, **options: Any
+    ) -> ScoredDocuments:
         """The nearest documents to a vector, each with its distance."""
         return _nearest(documents.latest(self.index), embedding, k, filter, **options)
 
     def similarity_search_with_score(
-        self, query: str, k: int = 4, filter: Filter = None, **options: Any
-    ) -> Hits:
+        self, query: str, k: int = 4, filter: DocumentFilter = None, **options: Any
+    ) -> ScoredDocuments:
         """The nearest documents to a text, each with its distance."""
         vector = self.embedding.embed_query(query)
         return self.similarity_search_with_score_by_vector(vector, k, filter, **options)
 
     def similarity_search_by_vector(
-        self, embedding: list[float], k: int = 4, filter: Filter = None, **options: Any
+        self, embedding: list[float], k: int = 4, filter: DocumentFilter = None, **options: Any
     ) -> list[Document]:
         """The nearest documents to a vector."""
         hits = self.similarity_search_with_score_by_vector(embedding, k, filter, **options)
         return [document for document, _ in hits]
 
     def similarity_search(
-        self, query: str, k: int = 4, filter: Filter = None, **options: Any
+        self, query: str, k: int = 4, filter: DocumentFilter = None, **options: Any
     ) -> list[Document]:
         """The nearest documents to a text."""
         vector = self.embedding.embed_query(query)
@@ -293,9 +295,9 @@ class JlannVectorStore(VectorStore):
         k: int = 4,
         fetch_k: int = 20,
         lambda_mult: float = 0.5,
-        filter: Filter = None,
+        filter: DocumentFilter = None,
         **options: Any,
-    ) -> Hits:
+    ) -> ScoredDocuments:
         """Pick k of the nearest `fetch_k`, from the most varied at `lambda_mult=0` to the nearest.
 
         The picking compares by cosine, whatever the index's metric.
@@ -316,7 +318,7 @@ class JlannVectorStore(VectorStore):
         k: int = 4,
         fetch_k: int = 20,
         lambda_mult: float = 0.5,
-        filter: Filter = None,
+        filter: DocumentFilter = None,
         **options: Any,
     ) -> list[Document]:
         """Documents that are near a vector, and unlike one another."""
@@ -331,7 +333,7 @@ class JlannVectorStore(VectorStore):
         k: int = 4,
         fetch_k: int = 20,
         lambda_mult: float = 0.5,
-        filter: Filter = None,
+        filter: DocumentFilter = None,
         **options: Any,
     ) -> list[Document]:
         """Documents that are near a text, and unlike one another."""

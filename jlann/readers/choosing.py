@@ -23,7 +23,7 @@ from jlann.readers.id_values import a_repeat
 from jlann.readers.reading import ColumnNames, Contents, Options, listed, shown, too_wide
 
 
-class Choice(NamedTuple):
+class ColumnRoles(NamedTuple):
     id: Column | None
     vector: list[Column]  # a column for each dimension, or one column of lists, or none
     metadata: list[Column]
@@ -153,7 +153,7 @@ def _id_without_vectors(where: str, columns: list[Column], options: Options) -> 
     raise FormatError(f"{where}: name the ids among {names_of(columns)} with --id-column")
 
 
-def _without_vectors(where: str, columns: list[Column], options: Options) -> Choice:
+def _without_vectors(where: str, columns: list[Column], options: Options) -> ColumnRoles:
     id_column = _id_without_vectors(where, columns, options)
     unused = [
         column
@@ -166,10 +166,12 @@ def _without_vectors(where: str, columns: list[Column], options: Options) -> Cho
         _column_names(id_column, [], unused),
         _metadata(where, columns, unused, options),
     )
-    return Choice(id_column, [], metadata, 0, names, must_be_distinct)
+    return ColumnRoles(id_column, [], metadata, 0, names, must_be_distinct)
 
 
-def choose(where: str, columns: list[Column], options: Options, *, lenient: bool = False) -> Choice:
+def choose(
+    where: str, columns: list[Column], options: Options, *, lenient: bool = False
+) -> ColumnRoles:
     """Follow the options, then the earlier vectors' names, and guess what both leave open.
 
     `lenient` warns of a dimension that looks like ids, where otherwise it is refused.
@@ -221,7 +223,7 @@ def choose(where: str, columns: list[Column], options: Options, *, lenient: bool
     is_guess = guesses_id and id_column is not None and id_column.key not in ("id", "ids")
     names = _column_names(id_column, vector, unused, options.ids == "elsewhere")
     must_be_distinct = is_guess and options.ids == "distinct"
-    return Choice(id_column, vector, metadata, _width(where, vector), names, must_be_distinct)
+    return ColumnRoles(id_column, vector, metadata, _width(where, vector), names, must_be_distinct)
 
 
 def _column_names(

@@ -14,7 +14,15 @@ from jlann import checks
 from jlann.errors import FormatError
 from jlann.readers import field_values, id_values
 from jlann.readers.columns import ID_NAME, plain_name
-from jlann.readers.reading import Contents, Options, Rows, format_suffix, listed, no_rows, shown
+from jlann.readers.reading import (
+    Contents,
+    Options,
+    RowCollector,
+    format_suffix,
+    listed,
+    no_rows,
+    shown,
+)
 
 _COLUMNAR = {".parquet", ".arrow", ".feather"}
 _OF_LINES = {".csv", ".tsv", ".json", ".jsonl"}
@@ -97,7 +105,7 @@ def read_parts(
             if not count:
                 continue
             if rows is None:
-                rows = closing.enter_context(Rows(dim))
+                rows = closing.enter_context(RowCollector(dim))
                 like = like or (
                     part.names if part.names and (part.names.vector or not dim) else None
                 )

@@ -155,7 +155,7 @@ def blaming(name: str, kind: str) -> Iterator[None]:
         raise FormatError(f"{name} is damaged, or is not {kind}: {error}") from error
 
 
-class Rows(ExitStack):
+class RowCollector(ExitStack):
     """Gathers rows in memory, and past SPILL_BYTES in an unlinked scratch file."""
 
     def __init__(self, dim: int, dtype: DTypeLike = np.float32) -> None:

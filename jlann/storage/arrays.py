@@ -30,7 +30,7 @@ from jlann.kernels.vectors.coded import record_words
 from jlann.kernels.vectors.rotation import ROUNDS
 from jlann.kernels.vectors.rows import padded
 from jlann.projection import KINDS, SUBSPACE_KINDS, Projection
-from jlann.storage.container import Contents, Selection, blaming, write_arrays
+from jlann.storage.container import IndexFile, PickedRows, blaming, write_arrays
 from jlann.storage.metadata import metadata_arrays, read_metadata
 from jlann.storage.words import read_words, word_arrays
 
@@ -96,10 +96,10 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
         arrays |= _within("names", {"text": text, "ends": ends, "hashes": hashes_of(text, ends)})
     arrays |= metadata_arrays(snapshot.table, present) | word_arrays(snapshot)
     if parts.model.row_code_words:
-        arrays[_row_codes_name(parts.model)] = Selection(parts.row_codes, present)
+        arrays[_row_codes_name(parts.model)] = PickedRows(parts.row_codes, present)
     if parts.settings.store and isinstance(parts.store, DenseStore):
         arrays |= _within("originals", parts.store.arrays(0))
-        arrays["originals.values"] = Selection(parts.store.values, present)
+        arrays["originals.values"] = PickedRows(parts.store.values, present)
     elif parts.settings.store:
         arrays |= _within("originals", parts.store.keeping(present).arrays(len(present)))
     return arrays
@@ -140,7 +140,7 @@ def write_index(file: BinaryIO, index: State) -> None:
 class _Reader:
     """Hands out a file's numbers and arrays, once they are found to be what is expected."""
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: IndexFile) -> None:
         self.state, self.arrays = contents.description["state"], contents.arrays
 
     def count(self, name: str, least: int, most: int) -> int:
@@ -284,7 +284,7 @@ def _read_store(read: _Reader, group: str, model: Model, count: int, dtype: str)
     return SparseStore(dim, values, columns, starts)
 
 
-def read_calibration(contents: Contents, model: Model) -> tuple[Calibration | None, Matrix | None]:
+def read_calibration(contents: IndexFile, model: Model) -> tuple[Calibration | None, Matrix | None]:
     read, calibration, queries = _Reader(contents), None, None
     if sample_size := read.count("queries", 0, SAMPLE_SIZE):
         queries = _read_store(read, "queries", model, sample_size, "float32").take(
@@ -298,7 +298,7 @@ def read_calibration(contents: Contents, model: Model) -> tuple[Calibration | No
     return calibration, queries
 
 
-def _read_snapshot(contents: Contents, settings: Settings) -> Snapshot:
+def _read_snapshot(contents: IndexFile, settings: Settings) -> Snapshot:
     read = _Reader(contents)
     model, count = _read_model(read, settings), read.count("count", 0, checks.MAX_COUNT)
     if model.sparse and settings.store in CODED_BITS:
@@ -336,7 +336,7 @@ def _migrate_version_1(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     state["outdated"] = "efforts" in arrays
 
 
-def read_index(contents: Contents, name: str) -> State:
+def read_index(contents: IndexFile, name: str) -> State:
     """The index as it was saved, without the writes that followed."""
     with blaming(name):
         settings = check_settings(**contents.description["settings"])

@@ -31,15 +31,15 @@ _LARGEST_HEADER = 1 << 20
 _ALWAYS_CHECKED = 1 << 18  # bytes; checking an array this small takes no time
 
 
-class Selection(NamedTuple):
+class PickedRows(NamedTuple):
     """Some rows of an array, written without first being gathered."""
 
     array: np.ndarray
     rows: np.ndarray
 
 
-def _shape_and_dtype(item: np.ndarray | Selection) -> tuple[tuple[int, ...], np.dtype]:
-    if isinstance(item, Selection):
+def _shape_and_dtype(item: np.ndarray | PickedRows) -> tuple[tuple[int, ...], np.dtype]:
+    if isinstance(item, PickedRows):
         return (len(item.rows), *item.array.shape[1:]), item.array.dtype
     return item.shape, item.dtype
 
@@ -48,8 +48,8 @@ def _raw(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
-def _pieces(item: np.ndarray | Selection) -> Iterator[np.ndarray]:
-    if isinstance(item, Selection):
+def _pieces(item: np.ndarray | PickedRows) -> Iterator[np.ndarray]:
+    if isinstance(item, PickedRows):
         step = max(1, _CHUNK // max(item.array[:1].nbytes, 1))
         for start in range(0, len(item.rows), step):
             yield _raw(item.array[item.rows[start : start + step]])
@@ -59,9 +59,9 @@ def _pieces(item: np.ndarray | Selection) -> Iterator[np.ndarray]:
 
 
 def write_arrays(
-    file: BinaryIO, description: dict[str, Any], arrays: dict[str, np.ndarray | Selection]
+    file: BinaryIO, description: dict[str, Any], arrays: dict[str, np.ndarray | PickedRows]
 ) -> None:
-    def size_of(item: np.ndarray | Selection) -> int:
+    def size_of(item: np.ndarray | PickedRows) -> int:
         shape, dtype = _shape_and_dtype(item)
         return math.prod(shape) * dtype.itemsize
 
@@ -89,14 +89,14 @@ def write_arrays(
     file.write(checksums.tobytes())
 
 
-class Contents(NamedTuple):
+class IndexFile(NamedTuple):
     description: dict[str, Any]
     arrays: dict[str, np.ndarray]
     verify: Callable[[], None] | None  # for a mapped file, checks the rest of the checksums
     base: Base
 
 
-class _Slot(NamedTuple):
+class _ArrayPlace(NamedTuple):
     name: str
     dtype: np.dtype
     shape: tuple[int, ...]
@@ -124,7 +124,9 @@ def blaming(name: str) -> Iterator[None]:
         raise damaged(name, str(error)) from None
 
 
-def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str, Any], list[_Slot]]:
+def _read_header(
+    file: BinaryIO, name: str, size: int
+) -> tuple[bytes, dict[str, Any], list[_ArrayPlace]]:
     start = file.read(8 + len(_MAGIC))
     if not _MAGIC.startswith(start[8:]) or len(start) <= 8:
         raise FormatError(f"{name} is not a jlann index" + ("" if size > 8 else ", or is cut off"))
@@ -150,7 +152,7 @@ def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str,
             if not is_shape or math.prod(max(side, 1) for side in shape) >= 2**56:
                 raise ValueError(shape)
             slots.append(
-                _Slot(key, dtype, shape, len(start) + at, math.prod(shape) * dtype.itemsize)
+                _ArrayPlace(key, dtype, shape, len(start) + at, math.prod(shape) * dtype.itemsize)
             )
             if item["data_offsets"] != [at, at + slots[-1].size] or at % dtype.itemsize:
                 raise ValueError(key)
@@ -170,7 +172,7 @@ def _read_header(file: BinaryIO, name: str, size: int) -> tuple[bytes, dict[str,
     return start, description, slots
 
 
-def read_arrays(file: BinaryIO, name: str, mapped: bool, is_bound: bool = False) -> Contents:
+def read_arrays(file: BinaryIO, name: str, mapped: bool, is_bound: bool = False) -> IndexFile:
     """Read every array, or map them. The log is left unread."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
@@ -206,4 +208,4 @@ def read_arrays(file: BinaryIO, name: str, mapped: bool, is_bound: bool = False)
             unchecked.pop(key, None)
 
     verify(slot.name for slot in slots if not mapped or slot.size <= _ALWAYS_CHECKED)
-    return Contents(description, arrays, verify if mapped else None, base)
+    return IndexFile(description, arrays, verify if mapped else None, base)

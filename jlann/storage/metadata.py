@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jlann.engine.state.metadata import Column, Table
+from jlann.engine.state.metadata import FieldColumn, Table
 from jlann.engine.state.runs import Run
 from jlann.engine.state.texts import Texts
 from jlann.engine.state.values import FLOAT16, MAX_FIELDS, MAX_ZONES, MISSING, ZONED
@@ -61,5 +61,5 @@ def read_metadata(array: Arrays, count: int) -> Table:
         known = {*range(1, FLOAT16 + 1), *range(ZONED, ZONED + min(len(zones), MAX_ZONES))}
         if not (held <= known and all(isinstance(text, str) for text in (name, *zones))):
             raise ValueError("its list of fields has a value out of range")
-        columns[name] = Column.of(_read_run(array, f"metadata.{number}", field, count), zones)
+        columns[name] = FieldColumn.of(_read_run(array, f"metadata.{number}", field, count), zones)
     return Table(columns)

@@ -14,7 +14,7 @@ from jlann.engine.search import filters, planner, runner
 from jlann.engine.search.conditions import check_condition
 from jlann.engine.search.request import Request, plain_request, refuse_without_originals
 from jlann.engine.search.shaped_solo import keep_solo
-from jlann.engine.search.shaping import Hits, Source, first_depth, shaped, shaped_batch, within
+from jlann.engine.search.shaping import Hits, Ranker, first_depth, shaped, shaped_batch, within
 from jlann.engine.search.strategies.exact import EXACT
 from jlann.engine.search.tastes import tastes_of
 from jlann.engine.state.id_map import is_one_id, is_padding
@@ -107,7 +107,7 @@ def _answer_one(
     return runner.run_one(snapshot, choice, request, query, filter_)
 
 
-class ByVectors(Source):
+class ByVectors(Ranker):
     """`queries` are float32 rows, sparse if the index is."""
 
     def __init__(self, snapshot: Snapshot, request: Request, queries: Matrix) -> None:
@@ -146,9 +146,9 @@ def _hits(
     snapshot: Snapshot, matrix: Matrix, request: Request, without: filters.Groups | None = None
 ) -> Hits:
     """`without` holds more rows to leave out for each query."""
-    source, few = by_vectors(snapshot, request, matrix), planner.few_rows(snapshot.parts, request)
+    ranker, few = by_vectors(snapshot, request, matrix), planner.few_rows(snapshot.parts, request)
     scans = not request.is_shaped and not planner.is_exact(snapshot, request)
-    return shaped_batch(snapshot, request, source, matrix.shape[0], few, without, scans)
+    return shaped_batch(snapshot, request, ranker, matrix.shape[0], few, without, scans)
 
 
 def _search_rows(
@@ -178,8 +178,8 @@ def search(snapshot: Snapshot | None, queries: Any, request: Request) -> Neighbo
         return _search_rows(snapshot, queries[None], True, request)
     filter_ = filters.for_one_query(snapshot, request)
     if request.is_shaped:
-        source = ByVectors(snapshot, request, queries[None])
-        hits = shaped(snapshot, request, source, filter_)
+        ranker = ByVectors(snapshot, request, queries[None])
+        hits = shaped(snapshot, request, ranker, filter_)
         if request.unfiltered is None and request.complaints is None:
             keep_solo(snapshot, request)
         return named(snapshot, hits, True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jlann.engine.search.conditions import ON_LISTS, ON_TEXT, Condition, Test
 from jlann.engine.state import values
-from jlann.engine.state.metadata import Column, Table
+from jlann.engine.state.metadata import FieldColumn, Table
 from jlann.engine.state.runs import Run, reading
 from jlann.engine.state.texts import encode
 from jlann.engine.state.values import (
@@ -229,7 +229,7 @@ def _run_meets(test: Test, run: Run, span: slice) -> np.ndarray:
 
 
 def _column_meets(
-    test: Test, column: Column, path: str | None, start: int, stop: int
+    test: Test, column: FieldColumn, path: str | None, start: int, stop: int
 ) -> np.ndarray:
     pieces = []
     for run in column.runs:

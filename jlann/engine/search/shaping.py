@@ -26,7 +26,7 @@ _MOST_LEFT_OUT = 2**21  # rows, for the queries that are searched together
 _MANY_LEFT_OUT = 2**13  # a query that leaves out more is searched alone, under a mask
 
 
-class Source:
+class Ranker:
     """Some queries, and a way to rank the stored items for them."""
 
     may_miss = False  # whether a search can pass over a nearer item
@@ -99,22 +99,22 @@ class _Rounds:
     """
 
     def __init__(
-        self, snapshot: Snapshot, request: Request, k: int, source: Source, filter_: Filter
+        self, snapshot: Snapshot, request: Request, k: int, ranker: Ranker, filter_: Filter
     ) -> None:
-        self.snapshot, self.k, self.source, self.filter = snapshot, k, source, filter_
+        self.snapshot, self.k, self.ranker, self.filter = snapshot, k, ranker, filter_
         self.request, self.grouping = request, grouping_of(snapshot, str(request.group_by))
         if not self.grouping.versions:
             filters.complain({"group_by": f"no row has the field {request.group_by!r}"}, request)
 
     def _capped(self, hits: Hits, depth: int) -> Capped:
         groups = self.grouping.groups.take(rows_of_labels(self.snapshot, hits[0]))
-        late = LATE * depth if self.source.may_miss else np.inf
+        late = LATE * depth if self.ranker.may_miss else np.inf
         return capped(hits, groups, self.k, self.request.group_size, late)
 
     def run(self) -> Hits:
         count = self.snapshot.count
         depth = min(first_depth(self.request), count)
-        hits = self.source.nearest(depth, self.filter)
+        hits = self.ranker.nearest(depth, self.filter)
         best = self._capped(hits, depth)
         if depth == count or not len(best.unsettled):
             return best[:2]
@@ -154,7 +154,7 @@ class _Rounds:
         numbers = np.array(list(batch))
         kept = best.labels.take(numbers, 0), best.distances.take(numbers, 0)
         narrowed = filters.narrowed(self.snapshot, self.filter, numbers, list(batch.values()))
-        hits = self.source.again(numbers).nearest(depth, narrowed)
+        hits = self.ranker.again(numbers).nearest(depth, narrowed)
         better = self._capped(_joined(kept, hits), depth + self.k)
         best.labels[numbers], best.distances[numbers], best.filled[numbers] = better[:3]
         return [
@@ -210,17 +210,17 @@ def at_places(hits: Hits, places: np.ndarray) -> Hits:
     return labels, distances
 
 
-def shaped(snapshot: Snapshot, request: Request, source: Source, filter_: Filter) -> Hits:
+def shaped(snapshot: Snapshot, request: Request, ranker: Ranker, filter_: Filter) -> Hits:
     """The answer to a request. The source has applied its radius."""
     k, pool = min(request.k, snapshot.count), min(request.pool, snapshot.count)
     if request.group_by is not None and k:
-        hits = _Rounds(snapshot, request, pool, source, filter_).run()
-    elif (hits := source.nearest(pool, filter_))[0].shape[1] > pool:
+        hits = _Rounds(snapshot, request, pool, ranker, filter_).run()
+    elif (hits := ranker.nearest(pool, filter_))[0].shape[1] > pool:
         hits = hits[0][:, :pool].copy(), hits[1][:, :pool].copy()
     if not (request.diversity and k):
         return hits
     parts, rows = snapshot.parts, rows_of_labels(snapshot, hits[0])
-    originals, distances = (parts.store.rows, parts.settings.metric), source.in_metric_units(hits)
+    originals, distances = (parts.store.rows, parts.settings.metric), ranker.in_metric_units(hits)
     places = diverse_places(*originals, rows, distances, k, request, parts.pool(Vector))
     return at_places(hits, places)
 
@@ -228,7 +228,7 @@ def shaped(snapshot: Snapshot, request: Request, source: Source, filter_: Filter
 def shaped_batch(
     snapshot: Snapshot,
     request: Request,
-    source: Source,
+    ranker: Ranker,
     count: int,
     few: int = 0,
     without: filters.Groups | None = None,
@@ -239,7 +239,7 @@ def shaped_batch(
     labels, distances = np.empty(shape, np.int64), np.empty(shape, np.float32)
     for numbers, filter_ in filters.resolve(snapshot, request, count, few, without, scans):
         if numbers is None:
-            return shaped(snapshot, request, source, filter_)
-        hits = shaped(snapshot, request, source.part(numbers), filter_)
+            return shaped(snapshot, request, ranker, filter_)
+        hits = shaped(snapshot, request, ranker.part(numbers), filter_)
         labels[numbers], distances[numbers] = hits
     return labels, distances

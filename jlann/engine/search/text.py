@@ -10,14 +10,14 @@ from jlann.engine.search import answering, bm25, filters, fusion, planner
 from jlann.engine.search.answering import ByVectors, Neighbors
 from jlann.engine.search.filters import Filter
 from jlann.engine.search.request import Request, check_request, check_share
-from jlann.engine.search.shaping import Hits, Source, rows_of_labels, shaped, shaped_batch
+from jlann.engine.search.shaping import Hits, Ranker, rows_of_labels, shaped, shaped_batch
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot
 from jlann.threads import thread_count
 
 
 @dataclass
-class _ByWords(Source):
+class _ByWords(Ranker):
     snapshot: Snapshot
     request: Request
     keys: list[list[int]]
@@ -34,7 +34,7 @@ class _ByWords(Source):
 
 
 @dataclass
-class _ByBoth(Source):
+class _ByBoth(Ranker):
     vectors: ByVectors
     words: _ByWords
     text_weight: float
@@ -61,9 +61,9 @@ class _ByBoth(Source):
         snapshot, request = self.vectors.snapshot, self.vectors.request
         delta = 0 if snapshot.parts.settings.store else None
         exactly = check_request(k=1, delta=delta, radius=request.radius, threads=request.threads)
-        source = ByVectors(snapshot, exactly, self.vectors.queries)
+        ranker = ByVectors(snapshot, exactly, self.vectors.queries)
         only = [rows[rows >= 0] for rows in rows_of_labels(snapshot, labels)]
-        return source.nearest(labels.shape[1], Filter(only=only))
+        return ranker.nearest(labels.shape[1], Filter(only=only))
 
     def in_metric_units(self, hits: Hits) -> np.ndarray:
         """The fused distances, stretched to run from the hits' nearest vector to their farthest."""
@@ -95,11 +95,11 @@ def search_text(
     keys, is_single = bm25.check_texts(settings, texts, "queries")
     if snapshot is None:
         return answering.no_hits(len(keys), request, is_single)
-    source = _by_words(snapshot, request, keys)
+    ranker = _by_words(snapshot, request, keys)
     if request.unfiltered is None:  # it has no filter to look up
-        hits = shaped(snapshot, request, source, Filter())
+        hits = shaped(snapshot, request, ranker, Filter())
     else:
-        hits = shaped_batch(snapshot, request, source, len(keys))
+        hits = shaped_batch(snapshot, request, ranker, len(keys))
     return answering.named(snapshot, hits, is_single)
 
 
@@ -121,6 +121,6 @@ def search_both(
     if snapshot is None:
         return answering.search(None, queries, request)
     words = _by_words(snapshot, request, keys * count if is_shared else keys)
-    source = _ByBoth(answering.by_vectors(snapshot, request, matrix), words, text_weight)
-    hits = shaped_batch(snapshot, request, source, count, planner.few_rows(snapshot.parts, request))
+    ranker = _ByBoth(answering.by_vectors(snapshot, request, matrix), words, text_weight)
+    hits = shaped_batch(snapshot, request, ranker, count, planner.few_rows(snapshot.parts, request))
     return answering.named(snapshot, hits, is_single)

@@ -60,7 +60,7 @@ def _families(kinds: Iterable[int]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class FieldColumn:
     settled: tuple[Run, ...] = ()
     recent: dict[int, Packed] = field(default_factory=dict)  # by row
     counts: dict[int, int] = field(default_factory=dict)  # of the rows that have each kind
@@ -69,7 +69,7 @@ class Column:
     version: object = field(default_factory=object)  # a new one whenever an old row's value changes
 
     @classmethod
-    def of(cls, run: Run, zones: tuple[str, ...]) -> "Column":
+    def of(cls, run: Run, zones: tuple[str, ...]) -> "FieldColumn":
         counts = {kind: count for kind, count in run.counts.items() if kind != MISSING}
         return cls((run,), {}, counts, zones)
 
@@ -130,7 +130,7 @@ class Column:
                 return kind, len(run.texts[run.bits[place]]) if TEXT <= kind <= DICT else 0
         return MISSING, 0
 
-    def _with_few(self, given: Values, rows: np.ndarray, are_new: bool) -> "Column":
+    def _with_few(self, given: Values, rows: np.ndarray, are_new: bool) -> "FieldColumn":
         recent, counts, hidden = self.recent.copy(), self.counts.copy(), self.hidden
         texts = iter(given.texts)
         for row, kind, bits in zip(rows.tolist(), given.kinds.tolist(), given.bits.tolist()):
@@ -142,9 +142,9 @@ class Column:
                 counts[old_kind] = counts.get(old_kind, 0) - 1
         counts = {kind: count for kind, count in counts.items() if kind != MISSING and count > 0}
         version = self.version if are_new else object()
-        return Column(self.settled, recent, counts, self.zones, hidden, version)
+        return FieldColumn(self.settled, recent, counts, self.zones, hidden, version)
 
-    def _with_many(self, given: Values, rows: np.ndarray, are_new: bool) -> "Column":
+    def _with_many(self, given: Values, rows: np.ndarray, are_new: bool) -> "FieldColumn":
         kinds, bits = given.kinds, given.bits.copy()
         texts, bits[has_text(kinds)] = Texts.of(given.texts)
         order = slice(None) if are_new else np.argsort(rows)
@@ -156,9 +156,9 @@ class Column:
         if not self.runs or (are_new and 2 * np.count_nonzero(kinds) < len(kinds)):
             run = _without_blanks(run) if self.runs else at_its_smallest(run)
         version = self.version if are_new else object()
-        return Column((*self.runs, run), {}, dict(counts), self.zones, hidden, version)
+        return FieldColumn((*self.runs, run), {}, dict(counts), self.zones, hidden, version)
 
-    def written(self, given: Values, rows: np.ndarray, are_new: bool) -> "Column":
+    def written(self, given: Values, rows: np.ndarray, are_new: bool) -> "FieldColumn":
         if len(rows) < _MOST_RECENT:
             column = self._with_few(given, rows, are_new)
         else:
@@ -188,7 +188,7 @@ def _without_blanks(run: Run) -> Run:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    columns: dict[str, Column] = field(default_factory=dict)
+    columns: dict[str, FieldColumn] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -208,11 +208,11 @@ class Table:
         names = self.columns if names is None else self.columns.keys() & names
         return sum(self.columns[name].text_bytes(rows) for name in names)
 
-    def sources(self, name: str) -> list[tuple[Column, str | None]]:
+    def sources(self, name: str) -> list[tuple[FieldColumn, str | None]]:
         """Where a dotted name may lead: columns, each with the path in its dicts. The first that
         has a value for a row counts.
         """
-        found: list[tuple[Column, str | None]] = []
+        found: list[tuple[FieldColumn, str | None]] = []
         if name in self.columns:
             found.append((self.columns[name], None))
         for head, path in values.splits(name):
@@ -262,7 +262,7 @@ class Table:
         columns = {}
         for name, column in self.columns.items():
             with reading(name):
-                columns[name] = Column.of(merged(column.runs, True, rows), column.zones)
+                columns[name] = FieldColumn.of(merged(column.runs, True, rows), column.zones)
         return Table({name: column for name, column in columns.items() if column.counts})
 
     def written(
@@ -280,7 +280,7 @@ class Table:
         for name, given in fields.items():
             if (are_new or name not in columns) and not np.count_nonzero(given.kinds):
                 continue
-            column, given = _with_zones(name, columns.get(name) or Column(), given)
+            column, given = _with_zones(name, columns.get(name) or FieldColumn(), given)
             with reading(name):
                 columns[name] = column.written(given, rows[given.places], are_new)
             if not columns[name].counts:
@@ -293,7 +293,7 @@ class Table:
         return Table(columns)
 
 
-def _with_zones(name: str, column: Column, given: Values) -> tuple[Column, Values]:
+def _with_zones(name: str, column: FieldColumn, given: Values) -> tuple[FieldColumn, Values]:
     """The column knowing the given zones, and the values with those in their kinds."""
     if not given.texts or ZONED not in given.kinds.tobytes():
         return column, given

@@ -10,7 +10,7 @@ import numpy as np
 import jlann
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.timing import Search
-from jlann.evaluation.truth import Rows
+from jlann.evaluation.truth import Vectors
 
 # Every fourth value is a round one, since a sweep strides by four and then bisects.
 _RECALLS = (
@@ -53,7 +53,7 @@ class Contender(ABC):
         self.name, self.corpus, self.threads = name, corpus, threads
         self.index: Any = None
 
-    def prepare(self, rows: Rows) -> Rows:
+    def prepare(self, rows: Vectors) -> Vectors:
         """Put rows in the form that the index needs. For queries, this is not timed."""
         return rows
 
@@ -69,7 +69,7 @@ class Peer(Contender):
 
     library: str
 
-    def prepare(self, rows: Rows) -> Rows:
+    def prepare(self, rows: Vectors) -> Vectors:
         if self.corpus.metric != "cosine":
             return rows
         norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
@@ -88,7 +88,7 @@ class Tuned(Contender):
     def options(self) -> dict[str, Any]:
         return {}
 
-    def _build_on(self, vectors: Rows) -> None:
+    def _build_on(self, vectors: Vectors) -> None:
         self.index = jlann.Index(self.corpus.metric, **self.options())
         self.index.add(vectors, threads=self.threads)
         # Whatever the index leaves to its first search belongs to the build.

@@ -10,7 +10,7 @@ import numpy as np
 from jlann.errors import require
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.distortion import LinearMap, sample_rows, squared_lengths
-from jlann.evaluation.truth import Rows
+from jlann.evaluation.truth import Vectors
 from jlann.index import Index
 
 BASELINES = RANDOM, PCA = "faiss-random", "faiss-pca"
@@ -22,12 +22,12 @@ _PCA_ROWS, _PCA_SIDE = 20_000, 2048
 class Reduced(NamedTuple):
     """A corpus in fewer dimensions, searched without cells so that only the reduction loses."""
 
-    search: Callable[[Rows, int, int], np.ndarray]  # one query, k and the re-rank depth or 0
+    search: Callable[[Vectors, int, int], np.ndarray]  # one query, k and the re-rank depth or 0
     projection: LinearMap
     code_bytes: float  # for each vector, not counting the originals that re-ranking reads
 
 
-def as_compared(rows: Rows, metric: str) -> Rows:
+def as_compared(rows: Vectors, metric: str) -> Vectors:
     """The rows whose Euclidean geometry decides the search: unit ones, under cosine."""
     if metric != "cosine":
         return rows
@@ -52,7 +52,7 @@ def reduce_with_jlann(corpus: Corpus, method: str, dim: int, bits: int, seed: in
     index.search(corpus.queries[:1], 1, rerank=False)  # so that there are codes to count
     assert index.projection is not None
 
-    def search(query: Rows, k: int, depth: int) -> np.ndarray:
+    def search(query: Vectors, k: int, depth: int) -> np.ndarray:
         return index.search(query, k, rerank=depth or False, threads=1).ids
 
     return Reduced(search, index.projection, index.info()["bytes"]["codes"] / len(index))

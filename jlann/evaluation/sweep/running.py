@@ -24,7 +24,7 @@ from jlann.evaluation.sweep.methods import (
     index_settings,
     reduce_with_jlann,
 )
-from jlann.evaluation.truth import Rows, Truth, ground_truth
+from jlann.evaluation.truth import Truth, Vectors, ground_truth
 from jlann.index import Index
 from jlann.progress import report
 from jlann.projection import SUBSPACE_KINDS
@@ -211,7 +211,7 @@ def _as_corpus(data: Any, queries: Any, metric: str | None) -> Corpus:
     return Corpus("data", vectors, queries, "l2" if metric is None else metric)
 
 
-def _as_rows(values: Any, name: str, width: int | None) -> Rows:
+def _as_rows(values: Any, name: str, width: int | None) -> Vectors:
     rows, _ = checks.as_matrix(values, name, width)
     if not rows.shape[0]:
         raise ValueError(f"there are no rows in {name}")
@@ -245,7 +245,7 @@ class _Trial(NamedTuple):
     distortion_max: float
 
 
-def _measure(reduced: Reduced, truth: Truth, sample: Rows, depths: list[int]) -> list[_Trial]:
+def _measure(reduced: Reduced, truth: Truth, sample: Vectors, depths: list[int]) -> list[_Trial]:
     errors = np.abs(distortion(sample, reduced.projection).ratios - 1)
     rms, worst = float(np.sqrt(np.mean(errors**2))), float(errors.max())
     query_count, k = truth.ids.shape

@@ -24,7 +24,7 @@ _FILTERS = ("only", "exclude")
 _on_this_worker = MappedShards()
 
 
-class Answer(NamedTuple):
+class ShardAnswer(NamedTuple):
     ids: np.ndarray
     distances: np.ndarray
     shards: np.ndarray  # break ties, so that it does not matter which worker held which
@@ -32,7 +32,7 @@ class Answer(NamedTuple):
     complaints: dict[str, str]  # those that every shard has, by the option that they are about
 
 
-def _merged(answers: list[Answer], options: dict[str, Any]) -> Answer:
+def _merged(answers: list[ShardAnswer], options: dict[str, Any]) -> ShardAnswer:
     if len(answers) == 1:
         return answers[0]
     *whole, groups = (np.concatenate(arrays, axis=1) for arrays in list(zip(*answers))[:4])
@@ -44,17 +44,17 @@ def _merged(answers: list[Answer], options: dict[str, Any]) -> Answer:
         places = shaping.capped_places(order, whole[0], groups, options)
         ids, distances = shaping.hits_at(whole[0], whole[1], places)
         shards, groups = whole[2].take(places), groups.take(places)
-    return Answer(ids, distances, shards, groups, _shared(answers))
+    return ShardAnswer(ids, distances, shards, groups, _shared(answers))
 
 
-def _shared(answers: list[Answer]) -> dict[str, str]:
+def _shared(answers: list[ShardAnswer]) -> dict[str, str]:
     first = answers[0].complaints
     return {name: first[name] for name in first if all(name in a.complaints for a in answers)}
 
 
 def _search_shards(
     mapped: MappedShards, paths: dict[int, Path], queries: Matrix, options: dict[str, Any]
-) -> Answer:
+) -> ShardAnswer:
     answers = []
     for number, index in zip(paths, mapped.get(list(paths.values()))):
         complaints: dict[str, str] = {}
@@ -65,19 +65,21 @@ def _search_shards(
         ids, distances = answering.search(snapshot, queries, request)
         groups = shaping.group_keys(snapshot, ids, request.group_by)
         shards = np.full(ids.shape, number, np.int32)
-        answers.append(Answer(ids, distances, shards, groups, complaints))
+        answers.append(ShardAnswer(ids, distances, shards, groups, complaints))
         if len(answers) == _UNMERGED:
             answers = [_merged(answers, options)]
     return _merged(answers, options)
 
 
-def _search_on_worker(paths: dict[int, Path], queries: Matrix, options: dict[str, Any]) -> Answer:
+def _search_on_worker(
+    paths: dict[int, Path], queries: Matrix, options: dict[str, Any]
+) -> ShardAnswer:
     return _search_shards(_on_this_worker, paths, queries, options)
 
 
 def _search_cluster(
     client: Any, paths: dict[int, Path], queries: Matrix, options: dict[str, Any]
-) -> Answer:
+) -> ShardAnswer:
     # With no worker at all, as while one restarts, the task waits for whichever comes.
     threads = client.nthreads() or {"": 1}
     futures = []

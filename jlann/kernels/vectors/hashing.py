@@ -19,7 +19,7 @@ SIZES = range(HASHES, 4097)  # of the maps that it serves; larger ones would rou
 _RUN = 128  # values
 
 
-class Run(Struct):
+class HashRoom(Struct):
     """Room for a run of values."""
 
     starts: F32  # of their rows, in the output
@@ -29,8 +29,8 @@ class Run(Struct):
     shares: F32
 
 
-def new_run() -> Run:
-    return Run(
+def new_run() -> HashRoom:
+    return HashRoom(
         starts=floats(_RUN + LANES),
         values=floats(_RUN),
         hashes=floats(HASHES // 2 * _RUN).view(np.int32),
@@ -40,7 +40,7 @@ def new_run() -> Run:
 
 
 @inline
-def _hash_columns(run: Run, key: int, columns: I32) -> None:
+def _hash_columns(run: HashRoom, key: int, columns: I32) -> None:
     for half in range(2):
         lows, highs = run.hashes[2 * half * _RUN :], run.hashes[(2 * half + 1) * _RUN :]
         for at in range(len(columns)):
@@ -49,7 +49,7 @@ def _hash_columns(run: Run, key: int, columns: I32) -> None:
 
 
 @inline
-def _add_block(run: Run, block: int, size: int, count: int, out: F32) -> None:
+def _add_block(run: HashRoom, block: int, size: int, count: int, out: F32) -> None:
     """Add each value's entry in one block of its row."""
     starts, values, places, shares = run.starts, run.values, run.places, run.shares
     hashes, shift = run.hashes[block // 2 * _RUN :], 16 * (block & 1)
@@ -63,7 +63,7 @@ def _add_block(run: Run, block: int, size: int, count: int, out: F32) -> None:
 
 
 @Kernel
-def hash_rows(linear: Map, rows: Rows, start: int, stop: int, run: Run, out: F32) -> int:
+def hash_rows(linear: Map, rows: Rows, start: int, stop: int, run: HashRoom, out: F32) -> int:
     """Add rows to `out`, which begins at row `start`. Returns 1 if a value is not finite.
 
     The rows' offsets must have been checked, and `out` must hold at most 2**24 values.

@@ -13,7 +13,7 @@ import numpy as np
 from jlann.errors import FormatError, require
 from jlann.progress import report
 from jlann.readers import fields, id_values, spelled_values
-from jlann.readers.choosing import Choice, choose
+from jlann.readers.choosing import ColumnRoles, choose
 from jlann.readers.columns import Column, Kind, is_vector_name, kind_of
 from jlann.readers.reading import (
     BLOCK_BYTES,
@@ -21,7 +21,7 @@ from jlann.readers.reading import (
     SAMPLE_ROWS,
     Contents,
     Options,
-    Rows,
+    RowCollector,
     blaming,
     no_rows,
 )
@@ -253,7 +253,7 @@ class _Batch:
             raise self._error(row, fields.other_length(lengths[row], dim))
         return self._numbers(column, values.flatten(), dim).reshape(-1, dim)
 
-    def vectors(self, choice: Choice) -> np.ndarray:
+    def vectors(self, choice: ColumnRoles) -> np.ndarray:
         if not choice.vector:
             return np.empty((self._count, 0), np.float32)
         if choice.is_list:
@@ -310,7 +310,7 @@ def _read(name: str, stored: _Stored, options: Options) -> Contents:
     found = [np.array(counted[1])] if counted and choice.id is index else []
     metadata: list[list[Any]] = [[] for _ in choice.metadata]
     spelled = {field.name for field in stored.schema if field.metadata == spelled_values.MARK}
-    with Rows(choice.dim) as rows:
+    with RowCollector(choice.dim) as rows:
         for part in stored.batches(size, list(dict.fromkeys(wanted))):
             batch = _Batch(name, part, rows.count)
             if stored_id:

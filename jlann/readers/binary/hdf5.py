@@ -15,7 +15,7 @@ from jlann.readers.reading import (
     BLOCK_BYTES,
     Contents,
     Options,
-    Rows,
+    RowCollector,
     blaming,
     check_matrix,
     check_promise,
@@ -76,7 +76,7 @@ class _Arrays:
             return data[:].reshape(shape)
         chunk_rows = data.chunks[0] if data.chunks else 1
         step = chunk_rows * max(1, BLOCK_BYTES // (dim * chunk_rows))
-        with Rows(dim, data.dtype) as rows:
+        with RowCollector(dim, data.dtype) as rows:
             for start in range(0, count, step):
                 rows.append(data[start : start + step])
                 report("reading", rows.count, count)

@@ -13,7 +13,7 @@ from jlann.readers.binary.named_arrays import pick_ids, pick_vectors
 from jlann.readers.reading import (
     Contents,
     Options,
-    Rows,
+    RowCollector,
     as_vectors,
     blaming,
     check_matrix,
@@ -107,7 +107,7 @@ class _Archive:
         member, header = self._members[key], self._headers[key]
         _refuse_pickle(f"{self.name} ({key})", header)
         size = math.prod(header.shape) * header.dtype.itemsize
-        with self._zip.open(member) as stream, Rows(1, np.uint8) as content:
+        with self._zip.open(member) as stream, RowCollector(1, np.uint8) as content:
             stream.read(header.size)
             is_mapped = member.compress_type == zipfile.ZIP_STORED and size > reading.BLOCK_BYTES
             while block := stream.read(reading.BLOCK_BYTES):  # to the end, which checks the CRC

@@ -12,7 +12,7 @@ from jlann.readers.reading import (
     BLOCK_BYTES,
     Contents,
     Options,
-    Rows,
+    RowCollector,
     as_vectors,
     blaming,
     check_promise,
@@ -81,7 +81,7 @@ def _values(name: str, file: IO[bytes], tensor: _Tensor) -> np.ndarray:
     values = mapped(file, dtype, tensor.start, tensor.shape)
     if tensor.type != "BF16":
         return values
-    with Rows(1) as rows:  # a bfloat16 is the upper half of a float32
+    with RowCollector(1) as rows:  # a bfloat16 is the upper half of a float32
         for start in range(0, values.size, BLOCK_BYTES):
             halves = values.reshape(-1)[start : start + BLOCK_BYTES]
             rows.append((halves.astype(np.uint32) << 16).view(np.float32))

@@ -5,7 +5,7 @@ from typing import Any
 
 from jlann.readers.columns import ID_NAME, MAYBE_VECTOR_NAME, is_vector_name, plain_name
 from jlann.readers.id_values import as_integer
-from jlann.readers.text.json_records import BARE, Record, is_numbers
+from jlann.readers.text.json_records import BARE, JsonRecord, is_numbers
 
 
 def _ids(keys: Sequence[str]) -> Sequence[Any]:
@@ -31,7 +31,7 @@ def _holds_vectors(value: Any) -> bool:
     )
 
 
-def _is_by_column(value: Record) -> bool:
+def _is_by_column(value: JsonRecord) -> bool:
     """Whether this is {"id": [...], "x": [...], "y": [...]}."""
     if not all(type(item) is list for item in value.values()):
         return False
@@ -40,7 +40,7 @@ def _is_by_column(value: Record) -> bool:
     return are_ids and len(ids) < len(value) and len(set(map(len, value.values()))) == 1
 
 
-def _from_llama_index(store: Record) -> list[Record]:
+def _from_llama_index(store: JsonRecord) -> list[JsonRecord]:
     vectors, fields = store["embedding_dict"], store.get("metadata_dict", {})
     rows = [{"id": key, "embedding": vector} for key, vector in vectors.items()]
     for row in rows if type(fields) is dict else ():
@@ -49,7 +49,7 @@ def _from_llama_index(store: Record) -> list[Record]:
     return rows
 
 
-def _from_columns(value: Record, keys: Sequence[str]) -> list[Record]:
+def _from_columns(value: JsonRecord, keys: Sequence[str]) -> list[JsonRecord]:
     """pandas writes {column: {index: value}} unless it is told otherwise."""
     columns = {name: item for name, item in value.items() if type(item) is dict and keys[0] in item}
     return [
@@ -58,7 +58,7 @@ def _from_columns(value: Record, keys: Sequence[str]) -> list[Record]:
     ]
 
 
-def keyed_records(value: Any, named: str | Sequence[str] | None) -> list[Record] | None:
+def keyed_records(value: Any, named: str | Sequence[str] | None) -> list[JsonRecord] | None:
     """A record for each id, or None if the value is another shape. `named` is from --columns."""
     if type(value) is not dict or not value:
         return None

@@ -17,7 +17,7 @@ from jlann.readers.fields import SPARK_KEYS, FieldError, spark_vector
 from jlann.readers.reading import shown
 from jlann.readers.source import Source, is_utf8, marked_encoding
 
-Record = dict[str, Any]
+JsonRecord = dict[str, Any]
 
 BARE = "vector"  # the key that a bare list is filed under
 VALUE_LIMIT = 1 << 28  # characters in one value; the items of an outer array count singly
@@ -137,14 +137,14 @@ def _check_depth(depth: int) -> None:
         raise FieldError(f"this JSON is nested more than {DEPTH_LIMIT} deep")
 
 
-def _is_spark_vector(value: Record) -> bool:
+def _is_spark_vector(value: JsonRecord) -> bool:
     return {"type", "values"} <= value.keys() <= SPARK_KEYS and value["type"] in (0, 1)
 
 
-def _flattened(record: Record, depth: int) -> Record:
+def _flattened(record: JsonRecord, depth: int) -> JsonRecord:
     """Name what lies inside objects by its path, as in "_source.embedding"."""
     _check_depth(depth)
-    flat: Record = {}
+    flat: JsonRecord = {}
     for key, value in record.items():
         if type(value) is dict and _is_spark_vector(value):
             flat[key] = spark_vector(value)
@@ -163,7 +163,7 @@ def _is_openai(item: Any) -> bool:
     return type(item) is dict and item.get("object") == "embedding"
 
 
-def _from_openai(item: Record) -> Record:
+def _from_openai(item: JsonRecord) -> JsonRecord:
     """Only here is base64 read, since only OpenAI says what it holds: little-endian float32."""
     vector = item.get("embedding")
     if isinstance(vector, str):
@@ -175,7 +175,7 @@ def _from_openai(item: Record) -> Record:
     return others | {"embedding": vector}
 
 
-def _rows_in(record: Record, key: str, depth: int) -> list[Record]:
+def _rows_in(record: JsonRecord, key: str, depth: int) -> list[JsonRecord]:
     """The records that the list under `key` holds; none if it holds no vectors."""
     items = record[key]
     if any(map(is_numbers, items[:8])) and any(map(is_vector_name, key.split("."))):
@@ -198,7 +198,7 @@ def _rows_in(record: Record, key: str, depth: int) -> list[Record]:
     return rows if is_pandas_table or any(map(is_numbers, rows[0].values())) else []
 
 
-def _inherited(record: Record, count: int) -> Record:
+def _inherited(record: JsonRecord, count: int) -> JsonRecord:
     """What a record hands down to the `count` rows inside it. A reply's statistics stay behind."""
     if "custom_id" in record:  # OpenAI's batch output, whose "id" is only that of the request
         return {"custom_id": record["custom_id"]}
@@ -208,7 +208,7 @@ def _inherited(record: Record, count: int) -> Record:
     return shared if any(is_id_name(key) for key in shared if type(key) is str) else {}
 
 
-def _from_split(value: Record) -> list[Record]:
+def _from_split(value: JsonRecord) -> list[JsonRecord]:
     """The records of pandas's orient="split"."""
     names, rows = list(map(str, value["columns"])), value["data"]
     if not all(type(row) is list and len(row) == len(names) for row in rows):
@@ -219,13 +219,13 @@ def _from_split(value: Record) -> list[Record]:
     return [{"index": label, **dict(zip(names, row))} for label, row in zip(index, rows)]
 
 
-def _is_empty_table(record: Record) -> bool:
+def _is_empty_table(record: JsonRecord) -> bool:
     """Whether this is what pandas, OpenAI or Elasticsearch writes for no rows at all."""
     is_table = "columns" in record or "schema.fields" in record or record.get("object") == "list"
     return record.get("data" if is_table else "hits.hits") == []
 
 
-def records_in(value: Any, depth: int = 0) -> list[Record]:
+def records_in(value: Any, depth: int = 0) -> list[JsonRecord]:
     """One flat record for each vector in a JSON value."""
     _check_depth(depth)
     if type(value) is list:

@@ -12,21 +12,36 @@ import numpy as np
 
 from jlann.errors import FormatError
 from jlann.readers import fields, id_values
-from jlann.readers.choosing import Choice, choose
+from jlann.readers.choosing import ColumnRoles, choose
 from jlann.readers.columns import Column, kind_of
 from jlann.readers.fields import FieldError
-from jlann.readers.reading import Contents, Options, Rows, is_sample_full, no_rows, only_ids, shown
+from jlann.readers.reading import (
+    Contents,
+    Options,
+    RowCollector,
+    is_sample_full,
+    no_rows,
+    only_ids,
+    shown,
+)
 from jlann.readers.source import Source, Text
 from jlann.readers.text import records
 from jlann.readers.text.json_objects import keyed_records
-from jlann.readers.text.json_records import BARE, Document, NestedKey, Record, load_line, records_in
+from jlann.readers.text.json_records import (
+    BARE,
+    Document,
+    JsonRecord,
+    NestedKey,
+    load_line,
+    records_in,
+)
 from jlann.readers.text.records import LIST, FastParser, Layout
 
 SUFFIXES = ".jsonl", ".ndjson", ".json"
 _STARTS = re.compile(rb'\s*(\{\s*"|\[\s*[-0-9.eE+]+\s*[],])')
 _CUT_OUT = "\0"  # stands in for a list that the kernel reads
 
-Numbered = tuple[int, Record]  # a record, after the line that its JSON value starts on
+Numbered = tuple[int, JsonRecord]  # a record, after the line that its JSON value starts on
 
 
 def is_json_lines(text: Text) -> bool:
@@ -82,7 +97,7 @@ def _columns(name: str, first: list[Numbered]) -> list[Column]:
     ]
 
 
-def _field(record: Record, name: str) -> Any:
+def _field(record: JsonRecord, name: str) -> Any:
     if record.get(name) is None:
         failure = record.get("error.message") or record.get("response.body.error.message")
         cause = f"{shown(name)} is {'null' if name in record else 'missing'}"
@@ -131,7 +146,7 @@ class _Table:
         if self.is_bare:
             options = options._replace(like=None)  # bare lists have no names to compare
         self._name = name
-        self.choice: Choice = choose(f"{name}, line {first[0][0]}", columns, options)
+        self.choice: ColumnRoles = choose(f"{name}, line {first[0][0]}", columns, options)
         self._keys = [str(column.name) for column in self.choice.vector]
         self._id_key = self.choice.id.name if self.choice.id else None
         is_open = options.columns is None and self.choice.vector and not self.choice.is_list
@@ -142,13 +157,13 @@ class _Table:
         self._first_keys = {c.name for c in columns} if options.metadata == "all" else None
         self._late: dict[str, dict[int, Any]] = {}
 
-    def _keep_late(self, record: Record, row: int) -> None:
+    def _keep_late(self, record: JsonRecord, row: int) -> None:
         if self._first_keys is not None and not self._first_keys.issuperset(record):
             for key, value in record.items():
                 if key not in self._first_keys:
                     self._late.setdefault(str(key), {})[row] = value
 
-    def _vector(self, record: Record) -> Any:
+    def _vector(self, record: JsonRecord) -> Any:
         if self.choice.is_list:
             values = _field(record, self._keys[0])
             values = fields.number_list(values) if isinstance(values, str) else values
@@ -163,7 +178,7 @@ class _Table:
         row = _floats(values) if values else None
         return list(map(_number, values)) if row is None else row
 
-    def take(self, found: Iterable[Numbered], rows: Rows) -> None:
+    def take(self, found: Iterable[Numbered], rows: RowCollector) -> None:
         last_line = 0
         for line, record in found:
             try:
@@ -205,7 +220,7 @@ class _Table:
         has_new_keys = self._known is not None and not self._known.issuperset(chain(*loaded))
         return None if has_new_keys else _floats(values), loaded
 
-    def take_plain(self, lines: list[str], fast: FastParser | None, rows: Rows) -> bool:
+    def take_plain(self, lines: list[str], fast: FastParser | None, rows: RowCollector) -> bool:
         """Take all the lines at once, or none if any is more than one flat record."""
         try:
             block, loaded = self._plain_lists(lines, fast) if fast else self._plain_values(lines)
@@ -240,7 +255,7 @@ def read_json_lines(text: Text, options: Options) -> Contents:
     table, blank_lines = _Table(text.name, first, options), []
     is_large = table.choice.is_list and len(text.block) >= records.KERNEL_FROM_BYTES
     fast = FastParser(Layout("\t", LIST, table.choice.dim)) if is_large else None
-    with Rows(table.choice.dim) as rows:
+    with RowCollector(table.choice.dim) as rows:
         while text.refill():
             first_line, lines = text.line + 1, text.rest_of_block()
             filled = list(filter(str.strip, lines))
@@ -281,6 +296,6 @@ def read_json_document(source: Source, options: Options) -> Contents:
     if options.holds == "ids" and list(first[0][1]) == [BARE]:
         return only_ids(_bare_ids(source.name, chain(first, found)))
     table = _Table(source.name, first, options)
-    with Rows(table.choice.dim) as rows:
+    with RowCollector(table.choice.dim) as rows:
         table.take(chain(first, found), rows)
         return table.contents(rows.finish())

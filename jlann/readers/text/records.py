@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jlann.readers.fields import FieldError
-from jlann.readers.reading import Rows, shown
+from jlann.readers.reading import RowCollector, shown
 from jlann.readers.source import Text, decoded
 
 KERNEL_FROM_BYTES = 1 << 18  # below this, loading Numba takes longer than it saves
 BATCH_VALUES = 1 << 18
 NUMBER, LIST, ID, SKIP = "nlis"
 
-Record = tuple[list[float], str | None]
+TextRecord = tuple[list[float], str | None]
 
 
 @dataclass
@@ -75,7 +75,7 @@ class FastParser:
 def read_records(
     text: Text,
     layout: Layout,
-    parse: Callable[[str], Record | None],
+    parse: Callable[[str], TextRecord | None],
     *,
     stop_at: bytes = b"",
     on_plain: Callable[[bytes], None] | None = None,
@@ -86,7 +86,7 @@ def read_records(
     """
     fast = FastParser(layout) if layout.dim and len(text.block) >= KERNEL_FROM_BYTES else None
     ids: list[str] = []
-    with Rows(layout.dim) as rows:
+    with RowCollector(layout.dim) as rows:
         while text.refill():
             if fast:
                 start, block = text.at, text.block

@@ -8,19 +8,19 @@ import numpy as np
 
 from jlann.errors import FormatError
 from jlann.readers import fields, id_values
-from jlann.readers.choosing import Choice, choose
+from jlann.readers.choosing import ColumnRoles, choose
 from jlann.readers.columns import Column, kind_of
 from jlann.readers.field_values import Cells
 from jlann.readers.fields import BLANKS, SPACE, FieldError
 from jlann.readers.reading import Contents, Options, no_rows, shown
 from jlann.readers.source import Text, decoded
-from jlann.readers.text.records import ID, LIST, NUMBER, SKIP, Layout, Record, read_records
+from jlann.readers.text.records import ID, LIST, NUMBER, SKIP, Layout, TextRecord, read_records
 from jlann.readers.text.sniffing import Head, is_component, is_rule, row_count
 
 _THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
 
 
-def _decimal_mark(text: Text, head: Head, choice: Choice, delimiter: str) -> str | None:
+def _decimal_mark(text: Text, head: Head, choice: ColumnRoles, delimiter: str) -> str | None:
     values = [field for column in choice.vector for field in column.fields]
     commas = [field for field in values if "," in field and fields.is_number(field)]
     points = "".join(values).count(".")
@@ -41,7 +41,7 @@ def _decimal_mark(text: Text, head: Head, choice: Choice, delimiter: str) -> str
     return "." if points or delimiter == "," else None
 
 
-def _layout(text: Text, head: Head, choice: Choice, delimiter: str) -> Layout:
+def _layout(text: Text, head: Head, choice: ColumnRoles, delimiter: str) -> Layout:
     roles = [SKIP] * len(head.rows[0])
     for column in choice.vector:
         roles[column.position] = LIST if choice.is_list else NUMBER
@@ -62,7 +62,7 @@ def _stripped(row: list[str]) -> list[str]:
 class _Parser:
     """Accounts for every line below the header: as a row, or as one of the few kinds it skips."""
 
-    def __init__(self, text: Text, head: Head, choice: Choice, layout: Layout) -> None:
+    def __init__(self, text: Text, head: Head, choice: ColumnRoles, layout: Layout) -> None:
         self._text, self._choice, self._layout = text, choice, layout
         self._has_header = head.names is not None
         self._header = _stripped(head.header.fields) if head.header else None
@@ -72,7 +72,7 @@ class _Parser:
         self.empty_lines: list[int] = []  # those that could be rows of missing values
         self.blank_lines: list[int] = []  # the same, but more likely only there for the eye
 
-    def __call__(self, line: str) -> Record | None:
+    def __call__(self, line: str) -> TextRecord | None:
         row = fields.split(line, self._layout.delimiter, self._text)
         filled = fields.trimmed(row)
         if not filled:
@@ -119,7 +119,7 @@ class _Parser:
         for line in lines:
             self._keep_metadata(fields.split(line, self._layout.delimiter, lines))
 
-    def _record(self, row: list[str], filled: int) -> Record:
+    def _record(self, row: list[str], filled: int) -> TextRecord:
         layout, choice = self._layout, self._choice
         if not filled <= len(layout.roles) <= len(row):
             count = len(row) if len(row) < len(layout.roles) else filled
@@ -152,7 +152,7 @@ def _check_lines(text: Text, parser: _Parser, count: int) -> None:
         text.warn_of_empty(sorted(empty + parser.blank_lines))
 
 
-def _is_padded(head: Head, choice: Choice, columns: list[Column], delimiter: str) -> bool:
+def _is_padded(head: Head, choice: ColumnRoles, columns: list[Column], delimiter: str) -> bool:
     """Spaces around a value are part of it, unless the file pads its numbers or names too."""
     numbers = [column for column in columns if column.kind == "number" and column is not choice.id]
     cells = [field for column in (*choice.vector[-1:], *numbers[-1:]) for field in column.fields]
@@ -182,7 +182,7 @@ def _check_id_column(where: str, column: Column | None) -> None:
             )
 
 
-def _ids(text: Text, found: list[str], choice: Choice) -> np.ndarray:
+def _ids(text: Text, found: list[str], choice: ColumnRoles) -> np.ndarray:
     for null in {fields.NULL, ""}.intersection(found):
         row = found.index(null)
         raise FormatError(f"{text.name}, row {row}: the id in column {choice.id} is null")

@@ -11,9 +11,9 @@ from jlann.errors import FormatError
 from jlann.readers import fields, id_values, reading
 from jlann.readers.columns import is_id_name
 from jlann.readers.fields import SPACE, FieldError, is_number
-from jlann.readers.reading import Contents, Options, Rows
+from jlann.readers.reading import Contents, Options, RowCollector
 from jlann.readers.source import Source, Text, decoded, is_utf8, looks_binary
-from jlann.readers.text.records import ID, NUMBER, Layout, Record, read_records
+from jlann.readers.text.records import ID, NUMBER, Layout, TextRecord, read_records
 from jlann.readers.text.sniffing import (
     Sampled,
     is_component,
@@ -107,7 +107,7 @@ def _miscounted(found: int, dim: int) -> str:
     return f"{found} values follow the token, where {dim} are due"
 
 
-def _parse(line: str, layout: Layout) -> Record | None:
+def _parse(line: str, layout: Layout) -> TextRecord | None:
     dim, row = layout.dim, fields.split(line, SPACE, iter(()))
     if not row:
         return None
@@ -193,7 +193,7 @@ def read_word_binary(source: Source, options: Options) -> Contents:
     block, at, ended = b"", 0, False
     tokens: list[bytes] = []
     has_newlines = False  # the C tool ends each record with one, and gensim does not
-    with Rows(dim, "<f4") as rows:
+    with RowCollector(dim, "<f4") as rows:
         while not ended:
             more = source.read(max(reading.BLOCK_BYTES, reach))
             block, at, ended, vectors = block[at:] + more, 0, not more, []
