@@ -4,10 +4,10 @@ A run never changes, so whatever is worked out from it can be kept with it.
 """
 
 import json
+import uuid
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
-from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -124,12 +124,14 @@ class Run:
             found.append(None if kind == MISSING else values.unpack(kind, each, extra))
         return found
 
-    def parsed(self, kind: int) -> tuple[np.ndarray, list[Any]]:
-        """The label of each distinct list, or of each distinct dict, and its value."""
+    def _spelled(self, kind: int) -> tuple[np.ndarray, list[bytes]]:
+        """The label of each distinct list, or of each distinct dict, and its JSON."""
         labels = _used(self.bits[self.kinds == kind], len(self.texts))[0]
-        text = b"[%s]" % b",".join(self.texts.encoded(labels))
-        items = json.loads(text.decode("utf-8", "surrogatepass"))
-        if len(items) != len(labels):
+        return labels, self.texts.encoded(labels)
+
+    def parsed(self, kind: int) -> tuple[np.ndarray, list[Any]]:
+        labels, texts = self._spelled(kind)
+        if len(items := _joined_json(texts)) != len(labels):
             raise ValueError
         return labels, items
 
@@ -146,7 +148,7 @@ class Run:
         return self.derived(("labels", kind), make)
 
     def items(self) -> "ListItems":
-        return self.derived("items", lambda: ListItems(*self.parsed(LIST)))
+        return self.derived("items", lambda: ListItems(*self._spelled(LIST)))
 
     def inside(self, path: str) -> "Run":
         """For the same rows, what lies at a dotted path in each dict."""
@@ -166,18 +168,25 @@ class Run:
         return self if self.texts.is_sorted else self.derived("sorted", lambda: merged([self]))
 
 
+def _joined_json(texts: list[bytes]) -> list[Any]:
+    return json.loads((b"[%s]" % b",".join(texts)).decode("utf-8", "surrogatepass"))
+
+
 class ListItems:
     """For each item of some lists, the labels of the lists that have it."""
 
-    def __init__(self, labels: np.ndarray, lists: list[Any]) -> None:
-        items = list(chain.from_iterable(lists))
-        types = set(map(type, items))
+    def __init__(self, labels: np.ndarray, lists: list[bytes]) -> None:
+        # As one long list with a mark before each: many short ones would set off the collector.
+        mark = uuid.uuid4().hex
+        first = b'"%s"' % mark.encode()
+        items = _joined_json([first + b"," + each[1:-1] if each[2:] else first for each in lists])
+        types = {type(item) for item in items if item != mark}
         self.families = {_JSON_FAMILIES[each] for each in types - {type(None)}}
         if not types <= {str, int, float}:
             items = list(map(values.hashable, items))
         self._numbers = {item: number for number, item in enumerate(dict.fromkeys(items))}
         numbers = np.fromiter(map(self._numbers.__getitem__, items), np.int64, len(items))
-        owners = np.repeat(labels, np.fromiter(map(len, lists), np.int64, len(lists)))
+        owners = labels[np.cumsum(numbers == 0) - 1]
         self._labels = np.sort(numbers << 32 | owners).astype(np.int32)
         self._starts = np.append(0, np.cumsum(np.bincount(numbers)))
 
