@@ -131,7 +131,7 @@ def batch(rows: int, queries: int) -> None:
     vectors += random.standard_normal(vectors.shape, "f4") / 2
     index.add(vectors[:rows], metadata={"price": random.random(rows)})
     table = []
-    for share in (0.001, 0.01, 0.1, 0.5):
+    for share in (0.001, 0.01, 0.03, 0.1, 0.5):
         times = []
         for _ in range(2):
             lows = random.uniform(0, 1 - share, queries).tolist()

@@ -1,5 +1,6 @@
 """Decides how a search is carried out. Nothing else does."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +21,7 @@ from jlann.kernels.search.query import ORIGINALS, IndexView, Plan, RowSets
 
 _EXACT_GAIN = 8  # how much quicker an exact search is for a row than measuring it alone
 _FEW = 256  # rows that are always measured directly; also the bytes that reaching a row costs
+_MOST_LISTED = 2**24  # rows for all of a batch's ranges, which are copied to be measured
 _MOST_PLANS = 64
 
 
@@ -33,7 +35,7 @@ def choose(snapshot: Snapshot, request: Request, filter_: Filter, queries: int) 
         is_posted = parts.model.sparse and snapshot.rows > SMALL
         return Choice(POSTINGS if is_posted else EXACT, EXACTLY, mask)
 
-    plan, is_few = _plan(parts, request), listed <= few_rows(parts, request)
+    plan, is_few = _plan(parts, request), listed <= _few_for(snapshot, request, filter_)
     if is_few and plan.ranks_by == ORIGINALS:
         if not plan.scans_all and listed in screened_sizes(parts, request.depth or request.k):
             return Choice(SCREENED_ROWS, plan, _as_lists(filter_))
@@ -56,7 +58,7 @@ def split(
         yield None, filter_
         return
     screened = screened_sizes(snapshot.parts, request.depth or request.k)
-    steps = sorted([screened.start, screened.stop, few_rows(snapshot.parts, request) + 1])
+    steps = sorted([screened.start, screened.stop, _few_for(snapshot, request, filter_) + 1])
     kinds = np.digitize(list(map(len, filter_.only)), steps)
     for kind in np.unique(kinds):
         numbers = np.flatnonzero(kinds == kind)
@@ -82,6 +84,17 @@ def few_rows(parts: Parts, request: Request) -> int:
     return max(_FEW, parts.model.fitted * 2 * blocks.stride // row_bytes)
 
 
+def _few_for(snapshot: Snapshot, request: Request, filter_: Filter) -> int:
+    """A range is used once, so it gets no lists of its own. A scan for m of n rows then reads a
+    multiple of k n / m entries, where measuring reads m rows.
+    """
+    few = few_rows(snapshot.parts, request)
+    if not isinstance(filter_.only, Spans):
+        return few
+    even = math.isqrt(2 * request.k * snapshot.rows)
+    return max(few, min(even, _MOST_LISTED // max(len(filter_.only), 1)))
+
+
 def _plan(parts: Parts, request: Request) -> Plan:
     key = request.k, request.recall, request.delta, request.probes, request.rerank is True
     if not parts.settings.store:
@@ -96,6 +109,8 @@ def _plan(parts: Parts, request: Request) -> Plan:
 
 
 def _as_lists(filter_: Filter) -> RowSets:
+    if isinstance(filter_.only, Spans):
+        return filter_.only.as_lists
     return filter_.selection.as_list if filter_.selection else as_row_sets(filter_.only)
 
 
@@ -104,7 +119,7 @@ def _scanned_rows(
 ) -> tuple[RowSets, IndexView | None]:
     """The allowed rows as a scan takes them: a list, a mask, ranks, or lists of their own."""
     selection = filter_.selection
-    if isinstance(filter_.only, Spans) and not is_few:
+    if isinstance(filter_.only, Spans):
         return filter_.only.as_ranks, None
     if selection is None or is_few:
         return _as_lists(filter_), None

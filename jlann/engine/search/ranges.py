@@ -30,6 +30,12 @@ class Spans(list[np.ndarray]):
         return Spans(self.order, self.ranks, self.spans[numbers])
 
     @property
+    def as_lists(self) -> RowSets:
+        """Unsorted, and so only for rows that are measured in turn, and never looked up."""
+        starts = np.append(0, np.cumsum(self.spans[:, 1] - self.spans[:, 0]))
+        return RowSets(given=True, starts=starts, rows=np.concatenate(self))
+
+    @property
     def as_ranks(self) -> RowSets:
         return RowSets(given=True, starts=self.spans.ravel(), ranks=self.ranks)
 
