@@ -26,8 +26,8 @@ from jlann.cli.where import condition, where_option
 
 Strings = tuple[str, ...]
 
-_PASSED_ON = "k", "recall", "delta", "probes", "threads"
-_PASSED_ON += "radius", "group_by", "group_size", "diversity"
+_SHAPING = "radius", "group_by", "group_size", "diversity"
+_PASSED_ON = "k", "recall", "delta", "probes", "threads", *_SHAPING
 _FILES_READ = ("path", "ids_path", "pairs_path", "only_from", "exclude_from")
 
 pairs_option = click.option(

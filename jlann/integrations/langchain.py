@@ -76,7 +76,7 @@ def _condition(index: Index, filter: Any, depth: int = 0) -> Any:
 
 def _on_text(where: Any, depth: int = 0) -> Any:
     """Chroma's `where_document`, as a condition."""
-    parts = []
+    parts: list[Any] = []
     for key, value in where.items() if isinstance(where, Mapping) else [(where, None)]:
         if key in ("$and", "$or") and isinstance(value, list) and depth < MAX_NESTING:
             parts.append({key: [_on_text(part, depth + 1) for part in value]})

@@ -23,7 +23,7 @@ class Weighted(NamedTuple):
     users: np.ndarray  # whose each is
     rows: np.ndarray
     weights: np.ndarray
-    count: int | None  # of users, or None if one collection was given
+    batch: int | None  # how many users, or None if one collection was given
 
 
 _NONE = Weighted(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0), None)
@@ -71,7 +71,8 @@ def _weighted(snapshot: Snapshot | None, given: Any, name: str) -> Weighted:
         rows = rows_of_ids(snapshot, given, name)
         weights = np.array(_weights_of(given, len(rows), name), np.float64)
         return Weighted(np.zeros(len(rows), np.int64), rows, weights, None)
-    sizes, ids, listed_weights = [], [], []
+    ids: list[Any] = []
+    sizes, listed_weights = [], []
     for own in np.asarray(given) if hasattr(given, "ndim") else given:
         if is_sparse(own):
             raise TypeError(f"give {name} as one sparse matrix, and not as a list of its rows")
@@ -123,10 +124,10 @@ def _blended(snapshot: Snapshot, starts: np.ndarray, rows: np.ndarray, weights: 
 
 def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
     likes, dislikes = _weighted(snapshot, liked, "liked"), _weighted(snapshot, disliked, "disliked")
-    count = 1 if likes.count is None else likes.count
-    if snapshot is None or not (len(likes.rows) or (likes.count is not None and snapshot.count)):
+    count = 1 if likes.batch is None else likes.batch
+    if snapshot is None or not (len(likes.rows) or (likes.batch is not None and snapshot.count)):
         raise ValueError("liked must hold at least one id")
-    if likes.count is None and dislikes is _NONE:  # the usual case, with less Python
+    if likes.batch is None and dislikes is _NONE:  # the usual case, with less Python
         listed = likes.weights.tolist()
         if min(listed) > 0 and (total := sum(listed)) < math.inf:
             spans = np.array([0, len(listed)], np.int64)
@@ -134,15 +135,16 @@ def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
             return Tastes(query, [likes.rows], None, True)
     metric, idle = snapshot.parts.settings.metric, None
     weights, has_likes = _shares(likes, count, "liked", metric)
-    if likes.count is None and not has_likes[0]:
+    if likes.batch is None and not has_likes[0]:
         raise ValueError("liked must hold at least one id whose weight is not 0")
     users, rows = likes.users, likes.rows
-    if dislikes.count not in (None, count):
-        raise ValueError(f"disliked has {dislikes.count} collections of ids for {count} users")
+    if dislikes.batch not in (None, count):
+        raise ValueError(f"disliked has {dislikes.batch} collections of ids for {count} users")
     if len(dislikes.rows):
-        if dislikes.count is None:  # they are every user's
+        if dislikes.batch is None:  # they are every user's
             owners = np.arange(count).repeat(len(dislikes.rows))
-            dislikes = Weighted(owners, *(np.tile(each, count) for each in dislikes[1:3]), count)
+            rows_away, weights_away = (np.tile(each, count) for each in dislikes[1:3])
+            dislikes = Weighted(owners, rows_away, weights_away, count)
         away, has_dislikes = _shares(dislikes, count, "disliked", metric)
         weights = np.append(weights * (1 + has_dislikes[users]), -away)
         users, rows = np.append(users, dislikes.users), np.append(rows, dislikes.rows)
@@ -155,4 +157,4 @@ def tastes_of(snapshot: Snapshot | None, liked: Any, disliked: Any) -> Tastes:
     starts = users[order].searchsorted(np.arange(count + 1)).astype(np.int64)
     own_rows = [rows[start:stop] for start, stop in pairwise(starts.tolist())]
     queries = _blended(snapshot, starts, rows, weights)
-    return Tastes(queries, own_rows, idle, likes.count is None)
+    return Tastes(queries, own_rows, idle, likes.batch is None)

@@ -114,7 +114,9 @@ def search_both(
     settings = snapshot.parts.settings if snapshot else settings
     text_weight = check_share("text_weight", text_weight)
     keys, is_shared = bm25.check_texts(settings, texts, "text")
-    matrix, is_single = checks.as_matrix(queries, "queries", snapshot and snapshot.parts.dim)
+    matrix, is_single = checks.as_matrix(
+        queries, "queries", snapshot.parts.dim if snapshot else None
+    )
     count = matrix.shape[0]
     if not is_shared and len(keys) != count:
         raise ValueError(f"text has {len(keys)} strings for {count} vectors")

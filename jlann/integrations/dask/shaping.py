@@ -88,6 +88,6 @@ def of_whole(
             some = slice(start, start + step)
             vectors, rows = _vectors(snapshots, ids[some])
             given = rows_of(vectors), parts.settings.metric, rows, distances[some]
-            picks = shaping.diverse_places(*given, places.shape[1], request, [])
+            picks = shaping.diverse_places(*given, min(request.k, depth), request, [])
             places[some] = np.where(picks < 0, -1, picks + start * depth)
     return hits_at(ids, distances, places)
