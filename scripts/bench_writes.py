@@ -27,7 +27,7 @@ from bench_common import K, race, searching, truth_among
 import jlann
 from jlann.cli.common import print_table
 from jlann.evaluation.corpora import Corpus
-from jlann.evaluation.sources import load_source
+from jlann.evaluation.sources import open_corpus
 
 CALLS = ("add", "remove", "update")
 OPEN_AND_SEARCH = """
@@ -264,7 +264,7 @@ def main(
     seconds: float,
     only: str | None,
 ) -> None:
-    corpus = load_source(name)
+    corpus = open_corpus(name)
     steps = {
         "prepare": lambda: prepare(folder, corpus, rows, logged),
         "writes": lambda: time_writes(folder, corpus, rows, count, tidy_every),
