@@ -6,6 +6,7 @@ FOLDER must be on the disk that is to be measured. What `--only prepare` makes t
 It needs the `bench` and `peers` extras, and Linux for its counts of bytes.
 """
 
+import gc
 import itertools
 import os
 import shutil
@@ -32,9 +33,10 @@ from jlann.evaluation.sources import open_corpus
 CALLS = ("add", "remove", "update")
 OPEN_AND_SEARCH = """
 import sys, time, numpy, jlann.index
-start = time.perf_counter()
-jlann.open(sys.argv[1]).search(numpy.load(sys.argv[2])[0], threads=1)
-print(time.perf_counter() - start)
+for _ in range(int(sys.argv[3])):
+    start = time.perf_counter()
+    jlann.open(sys.argv[1]).search(numpy.load(sys.argv[2])[0], threads=1)
+    print(time.perf_counter() - start)
 """
 
 
@@ -127,17 +129,25 @@ class SQLite:
         """Its writes see to that."""
 
 
-def writes(system: Any, corpus: Corpus, rows: int) -> Iterator[tuple[str, Callable[[], None]]]:
+def writes(
+    system: Any, corpus: Corpus, rows: int, skipped: int = 0
+) -> Iterator[tuple[str, Callable[[], None]]]:
     """An add, a removal and an update in turn. Every system gets the same."""
-    order = np.random.default_rng(0).permutation(rows).tolist()
-    for id, doomed, changed in zip(range(rows, len(corpus.vectors)), order[::2], order[1::2]):
+    for id, doomed, changed in turns(corpus, rows)[skipped // len(CALLS) :].tolist():
         vector = np.array(corpus.vectors[id : id + 1])
         yield "add", lambda: system.add(range(id, id + 1), vector)  # noqa: B023
         yield "remove", lambda: system.remove(doomed)  # noqa: B023
         yield "update", lambda: system.update(changed)  # noqa: B023
 
 
-def prepare(folder: Path, corpus: Corpus, rows: int, logged: int) -> None:
+def turns(corpus: Corpus, rows: int) -> np.ndarray:
+    """For each, the ids to add, to remove and to update."""
+    count = min(len(corpus.vectors) - rows, rows // 2)
+    old = np.random.default_rng(0).permutation(rows)[: 2 * count].reshape(count, 2)
+    return np.column_stack([rows + np.arange(count), old])
+
+
+def prepare(folder: Path, corpus: Corpus, rows: int, logged: int, aged: int) -> None:
     """Each system's rows, a copy of each to write to, and an index with a log behind it."""
     shutil.rmtree(folder / "written", ignore_errors=True)
     (folder / "written").mkdir(parents=True)
@@ -149,6 +159,11 @@ def prepare(folder: Path, corpus: Corpus, rows: int, logged: int) -> None:
         system = Jlann(Path(shutil.copy(folder / Jlann.name, path)), corpus)
         for _, write in itertools.islice(writes(system, corpus, rows), logged):
             write()
+    system = Jlann(folder / "written" / Jlann.name, corpus)
+    new, doomed, changed = turns(corpus, rows)[: aged // len(CALLS)].T
+    system.add(range(rows, rows + len(new)), corpus.vectors[new])
+    system.index.remove(doomed)
+    system.index.update(changed, {"views": [1] * len(changed)})
     np.save(folder / "one.npy", corpus.queries[:1])
     os.sync()
 
@@ -161,41 +176,53 @@ def bytes_written() -> np.ndarray:
     return np.array([int(counts["wchar"]), 512 * sectors])
 
 
-def time_writes(folder: Path, corpus: Corpus, rows: int, count: int, tidy_every: int) -> None:
+def time_writes(
+    folder: Path, corpus: Corpus, rows: int, count: int, aged: int, tidy_every: int
+) -> None:
     """jlann goes on past `count` writes until it has rewritten its file, so that this counts."""
-    table = []
+    unsynced = defaultdict(list)
+    timings = {"LanceDB, not synced": unsynced}
     for kind in (LanceDB, SQLite, Jlann):
-        path = folder / "written" / kind.name
+        path, skipped = folder / "written" / kind.name, aged * (kind is Jlann)
         system, seconds, inode = kind(path, corpus), defaultdict(list), path.stat().st_ino
-        stream = writes(system, corpus, rows)
+        stream = writes(system, corpus, rows, skipped)
         for _, write in itertools.islice(stream, len(CALLS)):  # which load code
             write()
-        before, early = bytes_written(), None
+        gc.collect()  # so that the last system closes its files now
+        os.sync()
+        before = bytes_written()
         for done, (call, write) in enumerate(stream, 1):
             start = time.perf_counter()
             write()
             if done % tidy_every == 0:
                 system.tidy()
+            if kind is LanceDB:  # which returns without waiting for the disk
+                unsynced[call].append(time.perf_counter() - start)
+                os.sync()
             seconds[call].append(time.perf_counter() - start)
             if done == count:
                 os.sync()
-                early = (bytes_written() - before) / done
+                handed, sent = (bytes_written() - before) / done / 1e3
+                click.echo(
+                    f"{kind.__name__}, {done:,} writes: each takes "
+                    f"{1000 * sum(map(sum, seconds.values())) / done:,.2f} ms and hands the system "
+                    f"{handed:,.1f} kB, and the disk is sent {sent:,.1f} kB"
+                )
             if done >= count and (kind is not Jlann or path.stat().st_ino != inode):
                 break
-        os.sync()
-        each = (bytes_written() - before) / done
-        for call in CALLS:
-            ms = 1000 * np.array(seconds[call])
-            times = [
-                f"{t:,.2f}" for t in (np.median(ms), np.percentile(ms, 99), ms.max(), ms.mean())
-            ]
-            table.append([kind.__name__, call, f"{len(ms):,}", *times])
-        for which, (handed, sent) in {count: each if early is None else early, done: each}.items():
+        if kind is Jlann and path.stat().st_ino != inode:
+            cycle = skipped + done
             click.echo(
-                f"{kind.__name__}, {which:,} writes: each hands the system {handed / 1e3:,.1f} kB, "
-                f"and the disk is sent {sent / 1e3:,.1f} kB"
+                f"Jlann compacts after {cycle:,} writes, which adds to each "
+                f"{1000 * seconds[call][-1] / cycle:.2f} ms and "
+                f"{path.stat().st_size / cycle / 1e3:.1f} kB"
             )
-    print_table(("system", "call", "count", "median ms", "99% ms", "worst ms", "mean ms"), table)
+        timings[kind.__name__] = seconds
+    table = []
+    for (name, seconds), call in itertools.product(timings.items(), CALLS):
+        times = [f"{1000 * t:,.2f}" for t in np.percentile(seconds[call], [50, 99, 100])]
+        table.append([name, call, f"{len(seconds[call]):,}", *times])
+    print_table(("system", "call", "count", "median ms", "99% ms", "worst ms"), table)
 
 
 def run_watched(*arguments: Any) -> tuple[float, float, str]:
@@ -215,11 +242,14 @@ def run_watched(*arguments: Any) -> tuple[float, float, str]:
 
 
 def time_opening(folder: Path) -> None:
-    runs, paths = defaultdict(list), {"no log": Jlann.name, "a log": "logged.jlann"}
-    for _ in range(5):
-        for what, name in paths.items():
-            run = run_watched("-c", OPEN_AND_SEARCH, folder / name, folder / "one.npy")
-            runs[f"open and search, {what}"].append((*run[:2], float(run[2].split()[-1])))
+    runs, again = defaultdict(list), {}
+    for times in (1, 1, 1, 3):  # the last is only for the time to open it again
+        for what, name in {"no log": Jlann.name, "a log": "logged.jlann"}.items():
+            run = run_watched("-c", OPEN_AND_SEARCH, folder / name, folder / "one.npy", times)
+            what, seconds = f"open and search, {what}", float(run[2].split()[-1])
+            if times == 1:
+                runs[what].append((*run[:2], seconds))
+            again[what] = f"{seconds:.3f}"
     copy = shutil.copy(folder / "logged.jlann", folder / "written")
     os.sync()
     for _ in range(3):
@@ -229,8 +259,8 @@ def time_opening(folder: Path) -> None:
     for what, each in runs.items():
         whole, memory, inside = map(median, zip(*each))
         share = f"{memory / 1e6:,.0f} MB, {memory / size:.2f} of the file"
-        table.append([what, f"{whole:.2f}", f"{inside:.2f}", share])
-    print_table(("process", "seconds", "after the imports", "private memory"), table)
+        table.append([what, f"{whole:.2f}", f"{inside:.2f}", again.get(what, ""), share])
+    print_table(("process", "seconds", "after the imports", "again", "private memory"), table)
 
 
 def time_searches(folder: Path, corpus: Corpus, seconds: float) -> None:
@@ -251,6 +281,7 @@ def time_searches(folder: Path, corpus: Corpus, seconds: float) -> None:
 @click.option("--rows", default=100_000, show_default=True, help="Its later rows are added.")
 @click.option("--writes", "count", default=600, show_default=True, help="For each system.")
 @click.option("--logged", default=10_000, show_default=True, help="Writes before the readers come.")
+@click.option("--aged", default=0, help="Writes that jlann makes in bulk first, to compact sooner.")
 @click.option("--tidy-every", default=20, show_default=True, help="Writes, as LanceDB advises.")
 @click.option("--seconds", default=2.0, show_default=True, help="For each timing of searches.")
 @click.option("--only", type=click.Choice(["prepare", "writes", "opening", "searches"]))
@@ -260,14 +291,15 @@ def main(
     rows: int,
     count: int,
     logged: int,
+    aged: int,
     tidy_every: int,
     seconds: float,
     only: str | None,
 ) -> None:
     corpus = open_corpus(name)
     steps = {
-        "prepare": lambda: prepare(folder, corpus, rows, logged),
-        "writes": lambda: time_writes(folder, corpus, rows, count, tidy_every),
+        "prepare": lambda: prepare(folder, corpus, rows, logged, aged),
+        "writes": lambda: time_writes(folder, corpus, rows, count, aged, tidy_every),
         "opening": lambda: time_opening(folder),
         "searches": lambda: time_searches(folder, corpus, seconds),
     }

@@ -52,6 +52,7 @@ def _libc() -> Any:
     libc.mmap.argtypes = [pointer, size, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_int64]
     libc.mmap.restype = ctypes.c_ssize_t
     libc.munmap.argtypes = [pointer, size]
+    libc.madvise.argtypes = [pointer, size, ctypes.c_int]
     return libc
 
 
@@ -80,6 +81,8 @@ class Extension:
             access = mmap.PROT_READ if only_appends else writable
             _map(origin + first, stop - first, access, handle.number, first)
         _map(origin + stop, offset + size - stop, writable)
+        if hasattr(mmap, "MADV_HUGEPAGE"):  # as NumPy asks for its own; searches jump about in them
+            _libc().madvise(origin + stop, offset + size - stop, mmap.MADV_HUGEPAGE)
         self.mapped = max(stop - offset, 0)  # only whole pages are; the rest start as zeros
         self.source = _Source(handle, origin, stop) if only_appends else None
         self.__array_interface__ = {
