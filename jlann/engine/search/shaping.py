@@ -211,7 +211,7 @@ def at_places(hits: Hits, places: np.ndarray) -> Hits:
 
 
 def shaped(snapshot: Snapshot, request: Request, ranker: Ranker, filter_: Filter) -> Hits:
-    """The answer to a request. The source has applied its radius."""
+    """The answer to a request. The ranker has applied its radius."""
     k, pool = min(request.k, snapshot.count), min(request.pool, snapshot.count)
     if request.group_by is not None and k:
         hits = _Rounds(snapshot, request, pool, ranker, filter_).run()
