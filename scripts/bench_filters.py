@@ -69,7 +69,8 @@ def selecting_knobs(peer: Contender, allowed: np.ndarray) -> list[Knob]:
     if "IVF" in peer.name:
         probes = steps(1, faiss.extract_index_ivf(peer.index).nlist)
         return [
-            Knob(f"nprobe={{}} k_factor={f}", probes, partial(probing, f), True) for f in (4, 2)
+            Knob(f"nprobe={{}} k_factor={f}", probes, partial(probing, f), True)
+            for f in (10, 4, 2, 20)
         ]
     if "HNSW" in peer.name:
         return [Knob("efSearch={}", steps(K, 1024), walking)]
