@@ -2,6 +2,7 @@
 
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -10,16 +11,29 @@ from untidy import KINDS, Data
 
 import jlann
 from jlann.cli.common import print_table
+from jlann.engine.search.request import DEFAULT_RECALL
 from jlann.evaluation.corpora import Corpus
 from jlann.evaluation.figures import new_figure, png_bytes
+from jlann.evaluation.truth import Truth
 
 DEPTHS, TARGETS = (1, 10, 100), (0.9, 0.95, 0.99)
 _BATCHES = 20
 _COLOURS = {"l2": "#0072b2", "cosine": "#009e73", "ip": "#d55e00"}
 
 
-def measure(data: Data, metric: str, seed: int) -> np.ndarray:
-    """The recall at each depth and target."""
+def spare_work(index: jlann.Index, truth: Truth, options: dict[str, Any]) -> float:
+    """A default search's work, over that of the lowest `recall=` that gets the default's target."""
+    queries, low, high = truth.queries, 0.0, DEFAULT_RECALL
+    for _ in range(7):
+        middle = (low + high) / 2
+        got = truth.recall(index.search(queries, recall=middle, **options).ids)
+        low, high = (low, middle) if got >= DEFAULT_RECALL else (middle, high)
+    default, least = (index.explain(queries, recall=r, **options)["work"] for r in (None, high))
+    return default / least
+
+
+def measure(data: Data, metric: str, seed: int) -> tuple[np.ndarray, float]:
+    """The recall at each depth and target, and the spare work."""
     index, options = jlann.Index(metric, seed=seed), {}
     for rows in np.array_split(data.vectors, _BATCHES if data.how == "added in batches" else 1):
         index.add(rows)
@@ -33,7 +47,7 @@ def measure(data: Data, metric: str, seed: int) -> np.ndarray:
         truth.nearest(k).recall(index.search(data.queries, k, recall=target, **options).ids)
         for k, target in product(DEPTHS, TARGETS)
     ]
-    return np.reshape(recalls, (len(DEPTHS), len(TARGETS)))
+    return np.reshape(recalls, (len(DEPTHS), -1)), spare_work(index, truth.nearest(10), options)
 
 
 def draw(results: dict[tuple[str, str], np.ndarray], path: Path) -> None:
@@ -66,11 +80,14 @@ def main(kinds: list[str], all_metrics: bool, seed: int, plot: Path | None) -> N
     for kind in kinds:
         data = KINDS[kind]()
         metrics = list(_COLOURS) if all_metrics else [data.metric]
-        results |= {(kind, metric): measure(data, metric, seed) for metric in metrics}
+        spare = {}
+        for metric in metrics:
+            results[kind, metric], spare[metric] = measure(data, metric, seed)
         lowest = np.min([results[kind, metric] for metric in metrics], axis=0)
-        table.append([kind, *(" ".join(f"{got:.3f}" for got in row) for row in lowest)])
+        cells = [", ".join(f"{got:.3f}" for got in row) for row in lowest]
+        table.append([kind, *cells, f"{spare[data.metric]:.1f}×"])
     title = f"Asked for {', '.join(map(str, TARGETS))}. The lowest recall of any metric tried:"
-    print_table(["data", *(f"k = {k}" for k in DEPTHS)], table, title=title)
+    print_table(["data", *(f"k = {k}" for k in DEPTHS), "work"], table, title=title)
     if plot:
         draw(results, plot)
 
