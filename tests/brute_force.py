@@ -98,8 +98,9 @@ def distances(metric, queries, vectors):
         lengths = np.sqrt(squares[0]) * np.sqrt(squares[1])
         return 1 - products / np.where(lengths > 0, lengths, 1)
     gaps = squares[0] + squares[1] - 2 * products
-    cancels = (gaps < 1e-5 * squares[0]).any(axis=1)
-    gaps[cancels] = cdist(queries[cancels], vectors, "sqeuclidean")
+    cancels = gaps < 1e-5 * squares[0]
+    for at in np.flatnonzero(cancels.any(axis=1)):
+        gaps[at, cancels[at]] = cdist(queries[at, None], vectors[cancels[at]], "sqeuclidean")[0]
     return np.sqrt(gaps)
 
 

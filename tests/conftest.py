@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,16 @@ from jlann.evaluation.corpora import read_images
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection searches all that the test files have imported
+
+
+@pytest.fixture
+def uncalibrated(monkeypatch):
+    """Spares half of a small build, for tests that ask for no `recall`."""
+    monkeypatch.setattr("jlann.engine.recall.calibration.measure", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

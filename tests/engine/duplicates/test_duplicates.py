@@ -8,6 +8,7 @@ from jlann.engine.duplicates import finding, planning
 from tests.brute_force import blobs, built, distances, documents, shrunk
 
 each_metric = pytest.mark.parametrize("metric", ["l2", "cosine"])
+pytestmark = pytest.mark.usefixtures("uncalibrated")
 
 
 @pytest.fixture

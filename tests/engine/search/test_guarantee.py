@@ -81,6 +81,7 @@ def assert_within_delta(rates, seeds):
     [({}, 4), ({"projection": "orthogonal", "cells": 8}, 2), ({"n_components": 16}, 6)],
     ids=["default", "proved", "textbook"],
 )
+@pytest.mark.usefixtures("uncalibrated")
 def test_misses_stay_within_delta_on_hard_data(metric, make, settings, seeds):
     assert_within_delta(miss_rates(make, metric, seeds, **settings), seeds)
 
@@ -88,12 +89,14 @@ def test_misses_stay_within_delta_on_hard_data(metric, make, settings, seeds):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("make", [near_ties, spikes])
 @pytest.mark.parametrize(("bits", "seeds"), [(32, 10), (1, 2), (4, 3)])
+@pytest.mark.usefixtures("uncalibrated")
 def test_misses_stay_within_delta_for_every_projection(kind, make, bits, seeds):
     rates = miss_rates(make, "l2", seeds, n_components=24, projection=kind, bits=bits)
     assert_within_delta(rates, seeds)
 
 
 @pytest.mark.parametrize("settings", [{}, {"n_components": 16}], ids=str)
+@pytest.mark.usefixtures("uncalibrated")
 def test_misses_come_near_enough_to_delta_that_these_tests_can_fail(settings):
     assert (miss_rates(near_ties, "l2", 5, **settings)[-1] > DELTAS[-1] / 5).all()
 
