@@ -25,8 +25,24 @@ _WEBSTER_ENTRY = re.compile(
 Judged = list[tuple[str, set[int]]]  # queries, and the rows that answer each
 
 
-def tasks(glosses: list[str], count: int, seed: int) -> Iterator[tuple[str, Judged]]:
-    random, headwords, senses = np.random.default_rng(seed), corpora.headword_texts(), {}
+def definitions(sample: int | None, seed: int) -> tuple[list[str], list[str], np.ndarray]:
+    """The texts, the word that each defines, and the texts' vectors."""
+    glosses, headwords = corpora.gloss_texts(), corpora.headword_texts()
+    if sample:
+        rows = np.random.default_rng(seed).choice(len(glosses), sample, replace=False)
+    else:
+        rows = np.concatenate(corpora.hold_out(np.arange(len(glosses))))
+    glosses, headwords = [glosses[row] for row in rows], [headwords[row] for row in rows]
+    if sample:
+        return glosses, headwords, corpora.embed_sentences(glosses)
+    corpus = corpora.load_corpus("glosses")
+    return glosses, headwords, np.vstack([corpus.vectors, corpus.queries])
+
+
+def tasks(
+    glosses: list[str], headwords: list[str], count: int, seed: int
+) -> Iterator[tuple[str, Judged]]:
+    random, senses = np.random.default_rng(seed), {}
     for row, word in enumerate(headwords):
         senses.setdefault(word.lower(), set()).add(row)
     rows = random.choice(len(glosses), count, replace=False).tolist()
@@ -69,13 +85,12 @@ def fused_otherwise(rankings: list[jlann.Neighbors], by_rank: bool) -> np.ndarra
 @click.command(help=__doc__)
 @click.option("--queries", "count", default=1000, show_default=True, help="Of each kind.")
 @click.option("--seed", default=1, show_default=True)
-def main(count: int, seed: int) -> None:
-    glosses, corpus = corpora.gloss_texts(), corpora.load_corpus("glosses")
-    rows = np.concatenate(corpora.hold_out(np.arange(len(glosses))))
+@click.option("--sample", type=click.IntRange(DEPTH), help="Embed and search only so many.")
+def main(count: int, seed: int, sample: int | None) -> None:
+    glosses, headwords, stored = definitions(sample, seed)
     index, table = jlann.Index("cosine", text="body"), []
-    bodies = {"body": [glosses[row] for row in rows]}
-    index.add(np.vstack([corpus.vectors, corpus.queries]), rows, metadata=bodies)
-    for name, judged in tasks(glosses, count, seed):
+    index.add(stored, metadata={"body": glosses})
+    for name, judged in tasks(glosses, headwords, min(count, len(glosses)), seed):
         texts = [text for text, _ in judged]
         vectors = corpora.embed_sentences(texts)
         alone = [index.search(vectors, DEPTH), index.search_text(texts, DEPTH)]
@@ -88,9 +103,9 @@ def main(count: int, seed: int) -> None:
         scores = [ndcg(ids, judged) for ids in answers]
         gain = scores[2] - max(scores[:2], key=np.mean)
         margin = f"{gain.mean():+.3f} ± {1.96 * gain.std() / np.sqrt(len(gain)):.3f}"
-        table.append([name, *(f"{each.mean():.3f}" for each in scores), margin])
+        table.append([name, str(len(judged)), *(f"{each.mean():.3f}" for each in scores), margin])
     ways = "vectors", "words", "fused", "text_weight=0.9", "reciprocal ranks", "scaled 0 to 1"
-    print_table(("query", *ways, "fused less the better alone"), table)
+    print_table(("query", "count", *ways, "fused less the better alone"), table)
 
 
 if __name__ == "__main__":
