@@ -19,6 +19,7 @@ from jlann.kernels.id_table import IdTable, find_rows, insert_rows
 
 _LABEL = 2**31 - 1  # the bits of a hash that hold its label, which is never this large
 _MANY = 8  # when one name in so many is looked up, all are decoded
+_BITS = (1 << np.arange(8)).astype(np.uint8)
 _NO_ID = "the index file is damaged: a row has no id, or no text"
 
 
@@ -194,6 +195,7 @@ class Ids:
 
     def __init__(self, labels: np.ndarray, removals: np.ndarray, names: Names | None) -> None:
         self.labels, self.removals, self.names = labels, removals, names
+        self.marked = np.packbits(removals != 0, bitorder="little")
         self._table: IdTable | None = None
         self._entered = 0  # rows in the table
         self._lock = threading.Lock()
@@ -209,6 +211,20 @@ class Ids:
             return self
         removals = np.zeros(len(labels), np.int32)
         removals[:used] = self.removals[:used]
+        return Ids(labels, removals, self.names)
+
+    def mark_removed(self, rows: np.ndarray, removed: int) -> int:
+        """Mark distinct rows, after `removed` others. Returns how many that makes."""
+        if len(rows):
+            self.removals[rows] = np.arange(removed + 1, removed + 1 + len(rows))
+            np.bitwise_or.at(self.marked, rows >> 3, _BITS[rows & 7])
+        return removed + len(rows)
+
+    def as_of(self, rows: int, removed: int) -> "Ids":
+        """A copy without later rows and removals."""
+        labels, marks = with_room(self.labels[:rows].copy(), rows, rows + 1), self.removals[:rows]
+        removals = np.zeros(len(labels), np.int32)
+        removals[:rows] = np.where(marks <= removed, marks, 0)
         return Ids(labels, removals, self.names)
 
     def find(self, labels: np.ndarray, rows: int, removed: int) -> np.ndarray:

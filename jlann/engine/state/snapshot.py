@@ -67,6 +67,7 @@ class Parts:
             fine=self.model.fine_codes(self.row_codes),
             labels=self.ids.labels,
             removals=self.ids.removals,
+            marked=self.ids.marked,
         )
 
     @cached_property

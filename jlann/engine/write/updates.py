@@ -36,9 +36,7 @@ def _writable(snapshot: Snapshot) -> Snapshot:
             return snapshot
         ids, inverted = parts.ids.with_room(rows, rows + 1), lists.writable(parts.lists, rows)
         return snapshot.but(replace(parts, ids=ids, lists=inverted))
-    ids = Ids.of(parts.ids.labels[:rows].copy(), parts.ids.names)
-    marks = parts.ids.removals[:rows]
-    ids.removals[:rows] = np.where(marks <= snapshot.removed, marks, 0)
+    ids = parts.ids.as_of(rows, snapshot.removed)
     inverted = lists.repacked(parts.lists, np.arange(rows, dtype=np.int32))
     store = parts.store
     if isinstance(store, SparseStore):  # whose postings may hold rows that were taken back
@@ -154,12 +152,6 @@ def _displaced_rows(
     return np.append(np.unique(rows[known]), repeats + (snapshot.rows if snapshot else 0))
 
 
-def _mark_removed(ids: Ids, rows: np.ndarray, removed: int) -> int:
-    if len(rows):
-        ids.removals[rows] = np.arange(removed + 1, removed + 1 + len(rows))
-    return removed + len(rows)
-
-
 def _encoded(parts: Parts, source: Rows, first: int, count: int, threads: int) -> Entries:
     model = parts.model
     pool = parts.pool("encoder") if count == 1 else []
@@ -186,7 +178,7 @@ def _first_build(
     earlier: Parts | None,
     threads: int,
 ) -> Snapshot:
-    if removed := _mark_removed(ids, displaced, 0):
+    if removed := ids.mark_removed(displaced, 0):
         present = ids.present(rows, removed)
         store, ids, table = store.keeping(present), ids.keeping(present), table.keeping(present)
     return building.build(settings, store, ids, table, rows - removed, next_id, earlier, threads)
@@ -232,7 +224,7 @@ def added(
     base.spoiled = True
     all_ids = parts.ids.with_room(rows, rows + count)
     all_ids.labels[rows : rows + count] = labels
-    removed = _mark_removed(all_ids, displaced, base.removed)
+    removed = all_ids.mark_removed(displaced, base.removed)
     if all_ids is not parts.ids or (settings.store and store is not parts.store):
         parts = replace(parts, ids=all_ids, store=store if settings.store else parts.store)
     table = base.table
@@ -268,7 +260,7 @@ def removed(snapshot: Snapshot, rows: np.ndarray, threads: int, keeps_up: bool =
     """Remove distinct rows."""
     base = _writable(snapshot)
     base.spoiled = True
-    count = _mark_removed(base.parts.ids, rows, base.removed)
+    count = base.parts.ids.mark_removed(rows, base.removed)
     changes = upkeep.after_removing(base, rows)
     after = Snapshot(base.parts, base.rows, count, base.next_id, changes, base.table)
     if keeps_up:

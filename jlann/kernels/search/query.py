@@ -24,6 +24,7 @@ class IndexView(Struct):
     fine: Records  # if there are any
     labels: I64
     removals: I32  # 0, or the row's place in the order of removal, from 1
+    marked: U8  # a bit for each row, set if that is not 0
 
 
 class Plan(Struct):
@@ -118,7 +119,9 @@ def is_kept_in(query: Query, row: int) -> bool:
     """Whether a row is in the snapshot, and not excluded."""
     if not 0 <= row < query.rows:
         return False
-    if query.removed and 0 < query.index.removals[row] <= query.removed:
+    # The bits stay in the cache. Reading every row's mark slowed a million rows by a sixth.
+    is_marked = query.removed != 0 and query.index.marked[row >> 3] >> (row & 7) & 1 != 0
+    if is_marked and 0 < query.index.removals[row] <= query.removed:
         return False
     return not (query.exclude.given and _holds(query.exclude, query.number, row))
 
