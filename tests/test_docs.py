@@ -1,53 +1,165 @@
-"""Runs the Python examples of the README and docs/, and follows their links."""
+"""Runs the examples of the README and docs/, and follows their links.
 
+A page's `python` and `sh` blocks run in order, as one session, in a folder that starts with
+`vectors.npy`, `queries.npy` and `datasets/`. An `output` block is what the one before it prints.
+"""
+
+import contextlib
+import gc
 import inspect
+import io
 import re
 import runpy
-import subprocess
-import sys
+import shlex
 import textwrap
+import tomllib
 from pathlib import Path
+from zlib import crc32
 
+import numpy as np
 import pytest
 
 import jlann
+from jlann.cli import main
+from tests.command import invoke
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLE = re.compile(r"^ *```python\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
+EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"][
+    "optional-dependencies"
+]
+# Added to the commands that would take minutes. A later option overrules an earlier one.
+QUICKER = {
+    "sweep": "--rows 200 --dims 8 --bits 32 --kinds pca --seeds 1 --max-queries 10 --no-baselines",
+    "bench": "--rows 200 --systems jlann,flat --seconds 0.01",
+}
+# These need large corpora, or another project's clone.
+NOT_RUN = re.compile(r"jlann bench (?!vectors)|ann_benchmarks/algorithms")
 
 
-def program(text):
-    """A page's examples as one program, each line at its line number in the page."""
-    source = ""
-    for example in EXAMPLE.finditer(text):
-        source += "\n" * (text.count("\n", 0, example.start(1)) - source.count("\n"))
-        source += textwrap.dedent(example[1])
-    return source
+def blocks(text):
+    """The language and text of each block, and how many lines of the page come before it."""
+    for block in BLOCK.finditer(text):
+        yield block[1], textwrap.dedent(block[2]), text.count("\n", 0, block.start(2))
 
 
-def test_examples_keep_their_line_numbers():
-    page = "Text\n```python\na = 1\n```\n```sh\nls\n```\n  ```python\n  b = 2\n  ```\n"
-    assert program(page) == "\n\na = 1\n\n\n\n\n\nb = 2\n"
+def run_command(line):
+    """Run `jlann` in this process. Scripts have their own tests, and installs are only checked."""
+    words = shlex.split(line, comments=True)
+    while words and re.match(r"[A-Z_]+=", words[0]):
+        del words[0]
+    match words:
+        case []:
+            pass
+        case ["jlann", *arguments, ">", file]:
+            Path(file).write_text(output_of(arguments), "utf-8")
+        case ["jlann", *arguments]:
+            print(output_of(arguments), end="")
+        case ["pip", "install", target, *_]:
+            assert set(re.findall(r"[\w-]+", target)) <= set(EXTRAS), line
+        case ["python", script, *_] | [script, *_] if script.startswith("scripts/"):
+            assert (ROOT / script).is_file(), line
+        case _:
+            pytest.fail(f"this test cannot run {line!r}")
+
+
+def output_of(arguments):
+    result = invoke([*arguments, *QUICKER.get(arguments[0], "").split()])
+    assert result.exit_code == 0, f"jlann {shlex.join(arguments)}\n{result.output}"
+    return result.stdout
+
+
+def run_page(text, name):
+    names, printed = {"__name__": "__main__"}, ""
+    try:
+        for language, source, line in blocks(text):
+            if language == "output":
+                shown = [[row.rstrip() for row in each.splitlines()] for each in (printed, source)]
+                assert shown[0] == shown[1], f"{name}, line {line + 1}"
+            with contextlib.redirect_stdout(io.StringIO()) as stdout:
+                if language == "python":
+                    exec(compile("\n" * line + source, name, "exec"), names)
+                elif language == "sh" and not NOT_RUN.search(source):
+                    for command in source.replace("\\\n", "").splitlines():
+                        run_command(command)
+            printed = stdout.getvalue()
+    finally:
+        names.clear()
+        gc.collect()  # so that no file stays open into another test
+
+
+class Spelling:
+    """Stands in for the embedding model, which tests/cli/test_texts.py runs."""
+
+    def __init__(self, name, threads):
+        pass
+
+    def of_queries(self, texts):
+        slots = [[crc32(word.encode()) % 16 for word in text.split()] for text in texts]
+        return np.float32([np.bincount(each, minlength=16) for each in slots])
+
+    of_documents = of_queries
+
+    def too_long(self, texts):
+        return []
+
+
+def has_examples(page):
+    return any(language in ("python", "sh") for language, *_ in blocks(page.read_text("utf-8")))
+
+
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("HAYSTACK_TELEMETRY_ENABLED", "False")
+    monkeypatch.setattr("jlann.integrations.text_model.TextModel", Spelling)
+    monkeypatch.chdir(tmp_path)
+    rows = np.random.default_rng(0).normal(size=(520, 64)).astype(np.float32)
+    np.save("vectors.npy", rows[:500])
+    np.save("queries.npy", rows[500:])
+    Path("datasets").symlink_to(ROOT / "datasets")
+    try:
+        run_page(page.read_text("utf-8"), str(page))
+    except ImportError as error:
+        if not re.search("llama.index|haystack", str(error)):
+            raise
+        pytest.skip("the rest of this page needs the `conformance` extra")
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if program(page.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [
+        "```python\nassert False\n```",
+        "```python\nprint(1)\n```\nIt prints:\n```output\n2\n```",
+        "  ```sh\n  jlann plan --no-such-option\n  ```",
+        "```sh\npython scripts/missing.py\n```",
+        '```sh\npip install ".[missing]"\n```',
+    ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.setenv("HAYSTACK_TELEMETRY_ENABLED", "False")
-    command = [sys.executable, "-c", program(page.read_text("utf-8"))]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
-    if re.search(r"No module named '(llama_index|haystack)'", run.stderr):
-        pytest.skip("the rest of this page needs the `conformance` extra")
-    assert run.returncode == 0, run.stderr
+def test_a_wrong_example_fails(page):
+    with pytest.raises(AssertionError):
+        run_page(page, "page")
+
+
+def test_every_command_is_in_the_manual():
+    page = (ROOT / "docs" / "cli.md").read_text("utf-8")
+    assert [name for name in main.list_commands(None) if f"| `{name}" not in page] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
+def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for file, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)", prose):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{file}#{anchor}")
+    assert broken == []
 
 
 def test_the_reference_is_as_the_docstrings_are():
