@@ -127,7 +127,7 @@ def bench(
     """Measure speed at equal recall, beside FAISS and other libraries.
 
     Takes a file of vectors, an ann-benchmarks HDF5 file, or a corpus by name: fashion, glosses,
-    headwords, tokens, neurons or passages.
+    headwords, tokens, neurons, passages or sift.
     """
     from scipy.sparse import issparse
 

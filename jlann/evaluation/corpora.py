@@ -24,6 +24,11 @@ FASHION_URL = "https://github.com/zalandoresearch/fashion-mnist/raw/master/data/
 WORDNET_LOCAL = Path("/usr/share/wordnet")
 WORDNET_URL = "https://wordnetcode.princeton.edu/3.0/WNdb-3.0.tar.gz"
 GCIDE_LOCAL = Path("/usr/share/dictd/gcide.dict.dz")
+PICTURES_LOCAL = Path("/usr/share/backgrounds")
+PICTURE_PACKAGES = (
+    "lomiri-wallpapers-16.04 lomiri-wallpapers-20.04 mate-backgrounds ukui-wallpapers"
+)
+_COPIES = "Elephants.", "Elephants_3840", "Ubuntu-Mate-"  # of others, in another size or colour
 PASSAGE_WORDS, PASSAGE_STEP = 8, 4
 PASSAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SENTENCE_MODEL = "Xenova/all-MiniLM-L6-v2"
@@ -212,6 +217,27 @@ def _passages() -> tuple[np.ndarray, np.ndarray]:
     return rows[HELD_OUT:], rows[:HELD_OUT]
 
 
+def _sift() -> tuple[np.ndarray, np.ndarray]:
+    opencv, found = require("cv2", "corpora"), [np.zeros((0, 128), np.float32)]
+    finder = opencv.SIFT_create(nfeatures=100_000, contrastThreshold=0.01)
+    paths = sorted(path for path in PICTURES_LOCAL.rglob("*") if path.suffix in (".jpg", ".png"))
+    paths = [path for path in paths if not path.name.startswith(_COPIES)]
+    for done, path in enumerate(paths):
+        report("Describing pictures", done, len(paths))
+        picture = opencv.imread(str(path), opencv.IMREAD_GRAYSCALE)
+        for strip in np.array_split(picture, 1 + picture.size // 2**23):  # to save memory
+            if (descriptors := finder.detectAndCompute(strip, None)[1]) is not None:
+                found.append(descriptors)
+    report("Describing pictures", 1, 1)
+    rows = np.random.default_rng(0).permutation(np.vstack(found).astype(np.uint8))
+    if len(rows) < 10**6 + HELD_OUT:
+        raise FileNotFoundError(
+            f"sift needs the pictures in Debian's packages {PICTURE_PACKAGES}; "
+            f"those in {PICTURES_LOCAL} give only {len(rows):,} descriptors"
+        )
+    return rows[HELD_OUT : HELD_OUT + 10**6], rows[:HELD_OUT]
+
+
 CORPORA: dict[str, tuple[Callable[[], tuple[Vectors, Vectors]], str]] = {
     "fashion": (_fashion, "l2"),
     "glosses": (_glosses, "cosine"),
@@ -219,6 +245,7 @@ CORPORA: dict[str, tuple[Callable[[], tuple[Vectors, Vectors]], str]] = {
     "tokens": (_tokens, "cosine"),
     "neurons": (_neurons, "cosine"),
     "passages": (_passages, "cosine"),
+    "sift": (_sift, "l2"),
     "tfidf": (_tfidf, "cosine"),
 }
 
