@@ -43,6 +43,8 @@ class Index:
             axes or "prefix" for their leading coordinates.
         bits: stored for each projected dimension: 1, 2, 4, 8 or 32.
         cells: how many cells the vectors are split into.
+        graph: whether to link each vector to near ones, so that a search can walk the links. With
+            "auto", a large index makes the graph, and walks it where that proves quicker.
         store: how originals are kept for re-ranking: "float32", "float16", "int8", "int4", or None
             for not at all.
         seed: the same seed and calls give the same results, whatever the thread count.
@@ -62,15 +64,16 @@ class Index:
         projection: str = "auto",
         bits: int | str = "auto",
         cells: int | str = "auto",
+        graph: bool | str = "auto",
         store: str | None = "float32",
         seed: int = 0,
         text: str | Iterable[str] | None = None,
         language: str | None = None,
     ) -> None:
         sizes = {"eps": eps, "n_components": n_components, "bits": bits, "cells": cells}
-        words = {"text": text, "language": language}
+        others = {"graph": graph, "text": text, "language": language}
         settings = check_settings(
-            metric=metric, projection=projection, store=store, seed=seed, **sizes, **words
+            metric=metric, projection=projection, store=store, seed=seed, **sizes, **others
         )
         if language is not None:
             check_language(language)
@@ -114,6 +117,7 @@ class Index:
             count, dim, sparse, id_type: of the stored vectors; ids are "int" or "str".
             metric, eps, store, seed, text, language: as given.
             n_components, projection, bits, cells: what those settings came to.
+            graph: whether it has a neighbour graph.
             cells_per_vector: 1, or 2 if each vector is also kept in a second cell.
             calibration: what the recall target was measured on: "stored vectors", "queries", or
                 None where a search is exact or rests on a bound.
@@ -122,7 +126,7 @@ class Index:
                 estimated at each refit, once there are more than 2,048 vectors; else None.
             fields: for each metadata field, the sorts of value that it holds.
             bytes: in use. `total` is `originals`, `metadata`, `words` and `index`, which is
-                `codes`, `model` and `ids`.
+                `codes`, `graph`, `model` and `ids`.
             instructions: the vector instructions that the scan uses on this CPU.
             format_version: of the files that `save` writes.
             attributes: your own.

@@ -5,6 +5,7 @@ from typing import Any
 
 from jlann.engine.search.listing import families_in
 from jlann.engine.state import lists
+from jlann.engine.state.graphs import graph_bytes
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.snapshot import Snapshot
 from jlann.kernels.machine.fast_scan import INSTRUCTIONS
@@ -26,8 +27,9 @@ def _bytes(snapshot: Snapshot | None) -> dict[str, int]:
         if parts.settings.store:
             originals = sum(array.nbytes for array in parts.store.arrays(rows).values())
     words = sum(segment.bytes for segment in (snapshot and snapshot.words) or ())
-    index = codes + model + ids
-    sizes = {"codes": codes, "model": model, "ids": ids, "index": index}
+    graph = graph_bytes(snapshot.parts.graph if snapshot else None)
+    index = codes + graph + model + ids
+    sizes = {"codes": codes, "graph": graph, "model": model, "ids": ids, "index": index}
     return sizes | {
         "originals": originals,
         "metadata": metadata,
@@ -51,6 +53,7 @@ def describe(settings: Settings, snapshot: Snapshot | None) -> dict[str, Any]:
             "projection": model.projection.kind,
             "bits": model.bits,
             "cells": model.centroids.count,
+            "graph": parts.graph is not None,
             "id_type": "int" if parts.ids.names is None else "str",
             "sparse": model.sparse,
             "cells_per_vector": model.copies or 1,

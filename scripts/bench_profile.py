@@ -152,7 +152,7 @@ def main(sources: list[str], rows: int | None, k: int) -> None:
         corpus = open_corpus(source, rows=rows)
         index, queries = indexed(corpus), np.ascontiguousarray(corpus.queries, np.float32)
         parts, expected = index._live.snapshot.parts, index.search(queries, k)
-        plan = make_plan(parts.model, parts.calibration, Request(k))
+        plan = make_plan(parts, Request(k))
         if plan.scans_all:
             raise click.ClickException(f"{corpus.name} is too small to be searched by its cells")
         answers = {name: np.empty_like(array) for name, array in expected._asdict().items()}

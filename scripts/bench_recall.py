@@ -32,9 +32,9 @@ def spare_work(index: jlann.Index, truth: Truth, options: dict[str, Any]) -> flo
     return default / least
 
 
-def measure(data: Data, metric: str, seed: int) -> tuple[np.ndarray, float]:
-    """The recall at each depth and target, and the spare work."""
-    index, options = jlann.Index(metric, seed=seed), {}
+def measure(data: Data, metric: str, seed: int, graph: bool) -> tuple[np.ndarray, float, str]:
+    """The recall at each depth and target; and a default search's spare work and strategy."""
+    index, options = jlann.Index(metric, seed=seed, graph=graph or "auto"), {}
     for rows in np.array_split(data.vectors, _BATCHES if data.how == "added in batches" else 1):
         index.add(rows)
     allowed = np.setdiff1d(np.arange(len(index)), [] if data.hidden is None else data.hidden)
@@ -47,7 +47,9 @@ def measure(data: Data, metric: str, seed: int) -> tuple[np.ndarray, float]:
         truth.nearest(k).recall(index.search(data.queries, k, recall=target, **options).ids)
         for k, target in product(DEPTHS, TARGETS)
     ]
-    return np.reshape(recalls, (len(DEPTHS), -1)), spare_work(index, truth.nearest(10), options)
+    spare = spare_work(index, truth.nearest(10), options)
+    strategy = index.explain(data.queries[:1], **options)["strategy"]
+    return np.reshape(recalls, (len(DEPTHS), -1)), spare, strategy
 
 
 def draw(results: dict[tuple[str, str], np.ndarray], path: Path) -> None:
@@ -74,20 +76,22 @@ def draw(results: dict[tuple[str, str], np.ndarray], path: Path) -> None:
 @click.option("--kind", "kinds", type=click.Choice(list(KINDS)), multiple=True, default=list(KINDS))
 @click.option("--all-metrics", is_flag=True, help="And not only the one that suits each kind.")
 @click.option("--seed", default=0, help="Of the index.")
+@click.option("--graph", is_flag=True, help="Make a graph, though these indexes are small.")
 @click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), help="A PNG file to draw.")
-def main(kinds: list[str], all_metrics: bool, seed: int, plot: Path | None) -> None:
+def main(kinds: list[str], all_metrics: bool, seed: int, graph: bool, plot: Path | None) -> None:
     results, table = {}, []
     for kind in kinds:
         data = KINDS[kind]()
         metrics = list(_COLOURS) if all_metrics else [data.metric]
-        spare = {}
+        notes = {}
         for metric in metrics:
-            results[kind, metric], spare[metric] = measure(data, metric, seed)
+            results[kind, metric], spare, strategy = measure(data, metric, seed, graph)
+            notes[metric] = f"{spare:.1f}×", strategy
         lowest = np.min([results[kind, metric] for metric in metrics], axis=0)
         cells = [", ".join(f"{got:.3f}" for got in row) for row in lowest]
-        table.append([kind, *cells, f"{spare[data.metric]:.1f}×"])
+        table.append([kind, *cells, *notes[data.metric]])
     title = f"Asked for {', '.join(map(str, TARGETS))}. The lowest recall of any metric tried:"
-    print_table(["data", *(f"k = {k}" for k in DEPTHS), "work"], table, title=title)
+    print_table(["data", *(f"k = {k}" for k in DEPTHS), "work", "strategy"], table, title=title)
     if plot:
         draw(results, plot)
 

@@ -14,6 +14,7 @@ from jlann.cli.id_arguments import as_held_by, gather, ids_option, naming_unknow
 from jlann.cli.inputs import Inputs, counted
 from jlann.cli.options import (
     AutoOrCount,
+    AutoOrSwitch,
     output_option,
     projection_option,
     seed_option,
@@ -146,6 +147,16 @@ def _warn_of_no_metadata(index: "Index", replacing: list[Any] | None) -> None:
     show_default=True,
     metavar="N",
     help="How many cells to split the vectors into.",
+)
+@click.option(
+    "--graph",
+    type=AutoOrSwitch(),
+    default="auto",
+    is_flag=False,
+    flag_value="yes",
+    show_default=True,
+    metavar="[yes|no|auto]",
+    help="Whether to make a neighbour graph, which speeds up a large index.",
 )
 @click.option(
     "--store",

@@ -19,6 +19,15 @@ class AutoOrCount(click.ParamType):
         return value if value == "auto" else click.INT.convert(value, param, ctx)
 
 
+class AutoOrSwitch(click.ParamType):
+    name = "yes, no or auto"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
+        return value if value == "auto" else click.BOOL.convert(value, param, ctx)
+
+
 def output_option(metavar: str, help: str, folder: bool = False) -> Callable[[Command], Command]:
     path = click.Path(dir_okay=folder)
     return click.option("-o", "--output", required=True, type=path, metavar=metavar, help=help)

@@ -4,7 +4,7 @@ Whatever a kernel would trust is checked on the way in, since checksums only cat
 """
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -12,18 +12,19 @@ import numpy as np
 from jlann import checks
 from jlann.checks import Matrix
 from jlann.engine.recall.calibration import SAMPLE_SIZE
-from jlann.engine.state import lists
+from jlann.engine.state import graphs, lists
 from jlann.engine.state.id_map import Ids, Names, hashes_of
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space, suits_summaries
 from jlann.engine.state.settings import BITS, CODED_BITS, MAX_CELLS, Settings, check_settings
-from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Upkeep, Walks
 from jlann.engine.state.state import State
 from jlann.engine.state.stores import CodedStore, DenseStore, SparseStore, Store, empty_store
 from jlann.engine.write.flat_axes import MOST_AXES
 from jlann.engine.write.rounding import MOST_ANCHORS
 from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.encode.lists import Lists
+from jlann.kernels.graph.nodes import DEGREE, Graph, as_graph
 from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.vectors.coded import record_words
@@ -63,6 +64,8 @@ def model_arrays(parts: Parts) -> dict[str, np.ndarray]:
 
 def calibration_arrays(parts: Parts) -> dict[str, np.ndarray]:
     arrays = {"misses": parts.calibration.misses} if parts.calibration else {}
+    if parts.calibration and parts.calibration.walks:
+        arrays["walks"] = np.stack(parts.calibration.walks)
     if parts.queries is not None:
         count = parts.queries.shape[0]
         sample = empty_store(parts.dim, parts.model.sparse).appended(
@@ -89,6 +92,10 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
         arrays |= _within(
             "summaries", {"blocks": packed.summaries.codes, "sizes": lists.covered_sizes(packed)}
         )
+    if parts.graph:
+        linked = present[present < parts.graph.count]
+        arrays["graph.nodes"] = PickedRows(graphs.nodes_of(parts.graph), linked)
+        arrays["graph.links"] = graphs.renumbered_links(parts.graph, linked)
     arrays["keys"] = labels = parts.ids.labels[present]
     if parts.ids.names:
         arrays["keys"] = np.arange(len(labels), dtype=np.int64)
@@ -261,6 +268,17 @@ def _read_lists(read: _Reader, model: Model, count: int) -> Lists:
     return lists.with_summaries(inverted, covered, summaries)
 
 
+def _read_graph(read: _Reader, parts: Parts, count: int) -> Graph | None:
+    """The walk checks each link, and each node's cell, as it reads them."""
+    if "graph.nodes" not in read.arrays:
+        return None
+    nodes = read.array("graph.nodes", "float32", None, LANES)
+    if len(nodes) > count or not (graphs.suits_graph(parts.model) and parts.settings.store):
+        raise ValueError("its graph does not fit its vectors")
+    has_gaps = int(lists.covered_sizes(parts.lists).sum()) > parts.model.copies * len(nodes)
+    return as_graph(nodes, read.array("graph.links", "int32", len(nodes), DEGREE), has_gaps)
+
+
 def _read_coded_store(read: _Reader, dim: int, count: int, bits: int) -> CodedStore:
     width, recall = padded(dim, 32), read.state["store_recall"]
     values = read.array("originals.values", "float32", count, record_words(width, bits))
@@ -284,6 +302,15 @@ def _read_store(read: _Reader, group: str, model: Model, count: int, dtype: str)
     return SparseStore(dim, values, columns, starts)
 
 
+def _read_walks(read: _Reader) -> Walks | None:
+    if "walks" not in read.arrays:
+        return None
+    walks = read.array("walks", "float64", len(Walks._fields), len(DEPTHS), len(EFFORTS))
+    if not ((walks >= 0) & (walks < np.inf)).all() or walks[0].max() > 1:
+        raise ValueError("its array 'walks' has a value out of range")
+    return Walks(*walks)
+
+
 def read_calibration(contents: IndexFile, model: Model) -> tuple[Calibration | None, Matrix | None]:
     read, calibration, queries = _Reader(contents), None, None
     if sample_size := read.count("queries", 0, SAMPLE_SIZE):
@@ -294,7 +321,7 @@ def read_calibration(contents: IndexFile, model: Model) -> tuple[Calibration | N
         misses = read.array("misses", "float64", len(DEPTHS), len(EFFORTS))
         if not ((misses >= 0) & (misses <= 1)).all():
             raise ValueError("its array 'misses' has a value out of range")
-        calibration = Calibration(misses, queries is not None)
+        calibration = Calibration(misses, queries is not None, _read_walks(read))
     return calibration, queries
 
 
@@ -322,6 +349,7 @@ def _read_snapshot(contents: IndexFile, settings: Settings) -> Snapshot:
     inverted = _read_lists(read, model, count)
     extras = *read_calibration(contents, model), read.state["outdated"] is True
     parts = Parts(settings, model, inverted, store, row_codes, ids, *extras)
+    parts = replace(parts, graph=_read_graph(read, parts, count))
     upkeep = Upkeep(*(_check_size(key, read.state["wear"][key]) for key in _UPKEEP_KEYS))
     table = read_metadata(read.array, count) if "metadata.fields" in read.arrays else Table()
     snapshot = Snapshot(parts, count, 0, read.count("next_id", 0, 2**63), upkeep, table)

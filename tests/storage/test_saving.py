@@ -22,6 +22,7 @@ each_way = pytest.mark.parametrize("mmap", [False, True])
 
 SETTINGS = {
     "default": {},
+    "graph": {"graph": True},
     "long": {"metric": "cosine"},
     "textbook": {"metric": "ip", "n_components": 10},
     "float16": {"metric": "cosine", "store": "float16", "bits": 4, "cells": 9, "seed": 3},

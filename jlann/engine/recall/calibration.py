@@ -16,9 +16,11 @@ from jlann.engine.search import tails
 from jlann.engine.search.effort import LEAST_MISS, needed_effort
 from jlann.engine.search.filters import as_row_sets
 from jlann.engine.search.planner import scan
-from jlann.engine.search.plans import FIRST_CELLS, plan_at
+from jlann.engine.search.plans import FIRST_CELLS, plan_at, with_walk
 from jlann.engine.search.runner import Answer, Task, run
-from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot
+from jlann.engine.search.strategies import Choice
+from jlann.engine.search.strategies.walk import WALK
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts, Snapshot, Walks
 from jlann.engine.state.stores import SparseStore
 from jlann.kernels.search.query import ORIGINALS, Plan
 
@@ -35,9 +37,11 @@ _MARGIN, _HIDDEN_MARGIN, _IP_MARGIN = 2.2, 1.2, 3.5
 _IP_SAMPLE = 125
 # For each k, how many blends are tried, and a margin that covers the error of so small a sample.
 _BLENDS = {10: (400, 1.8), 100: (64, 1.3)}
+# A walk goes on for as long as a query is hard, so its recall differs less between kinds.
+_WALK_MARGIN, _WALK_BLEND_MARGIN = 1.5, 1.1
 _TIE = 1e-6  # distances that differ by a smaller share are the same to float32
 _COSTED_MISS = 0.03  # between those that people most ask for
-_COSTED = 128  # queries
+_COSTED, _COSTED_AT_EACH = 128, 32  # queries; and for each of many efforts
 _STAGE = "Calibrating"
 
 
@@ -52,6 +56,8 @@ class Trial(NamedTuple):
     sample: float = math.inf  # allow for the scatter of a sample of this size
     is_usual: bool = True  # like most queries, so that the index should be quick for these
     by_blocks: bool = True  # or else by whole cells, as a filtered search goes
+    walk_margin: float = 1.0
+    walks: bool = False  # or else scans
 
 
 def count_missed(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -86,8 +92,9 @@ def trials_of_stand_ins(snapshot: Snapshot, rows: np.ndarray, threads: int) -> l
     is_ip = snapshot.parts.settings.metric == "ip"
     margin, sample = (_IP_MARGIN, _IP_SAMPLE) if is_ip else (_MARGIN, math.inf)
     hidden = np.maximum(nearest[:, :_HIDDEN], 0)
+    others = _without(selves, nearest, distances, depths[-1])
     return [
-        Trial(queries, selves, _without(selves, nearest, distances, depths[-1]), depths, margin),
+        Trial(queries, selves, others, depths, margin, walk_margin=_WALK_MARGIN),
         Trial(queries, hidden, distances[:, _HIDDEN:], depths, _HIDDEN_MARGIN, sample),
         *_trials_of_blends(snapshot, rows, threads),
     ]
@@ -113,7 +120,8 @@ def _trials_of_blends(snapshot: Snapshot, rows: np.ndarray, threads: int) -> lis
         pairs = np.c_[rows, np.roll(rows, 1)][:count]
         queries = _blends(snapshot.parts, pairs)
         distances = _without(pairs, *_truth(snapshot, queries, 2 + k, threads), k)
-        trials.append(Trial(queries, pairs, distances, (k,), margin, is_usual=False))
+        trial = Trial(queries, pairs, distances, (k,), margin, is_usual=False)
+        trials.append(trial._replace(walk_margin=_WALK_BLEND_MARGIN))
     return trials
 
 
@@ -122,10 +130,12 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For some of a trial's queries, the neighbours missed and the work done."""
     plan = plan_at(snapshot.parts.model, effort, k, trial.by_blocks)
+    # The hole among a stand-in's neighbours is to be walked round, as an empty region would be.
+    choice = Choice(WALK, with_walk(plan, effort, k, most_holes=1)) if trial.walks else scan(plan)
     work = np.zeros(len(some), np.int64)
     hidden = None if trial.hidden is None else list(trial.hidden[some])
     task = Task(k, exclude=as_row_sets(hidden), is_raw=True, work=work, stage=_STAGE)
-    found = run(snapshot, scan(plan), task, trial.queries[some], threads)[1]
+    found = run(snapshot, choice, task, trial.queries[some], threads)[1]
     return count_missed(trial.distances[some, :k], found), work
 
 
@@ -143,22 +153,43 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
     return misses
 
 
-def _with_margin(trial: Trial, misses: np.ndarray) -> np.ndarray:
-    return trial.margin * misses + _STANDARD_ERRORS * np.sqrt(misses / trial.sample)
-
-
-def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
-    are_real = trials[0].hidden is None
-    if len(snapshot.parts.lists.summaries.codes):
-        trials = trials + [trial._replace(by_blocks=False) for trial in trials if trial.is_usual]
+def _most_missed(snapshot: Snapshot, trials: list[Trial], threads: int) -> np.ndarray:
     rows = np.zeros((len(DEPTHS), len(EFFORTS)))
     for trial in trials:
         for k in trial.depths:
             misses, row = _misses(snapshot, trial, k, threads), rows[DEPTHS.index(k)]
-            np.maximum(row, _with_margin(trial, misses), out=row)
-    if not are_real:  # one neighbour each is a small sample, and few were tried with a hundred
+            margin = trial.walk_margin if trial.walks else trial.margin
+            allowed_for = margin * misses + _STANDARD_ERRORS * np.sqrt(misses / trial.sample)
+            np.maximum(row, allowed_for, out=row)
+    if trials[0].hidden is not None:  # one neighbour each is a small sample; few had a hundred
         rows = np.maximum(rows, rows[1])
-    return Calibration(np.minimum(rows, 1), are_real)
+    return np.minimum(rows, 1)
+
+
+def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
+    """Of the scan alone."""
+    if len(snapshot.parts.lists.summaries.codes):
+        trials = trials + [trial._replace(by_blocks=False) for trial in trials if trial.is_usual]
+    return Calibration(_most_missed(snapshot, trials, threads), trials[0].hidden is None)
+
+
+def work_done(snapshot: Snapshot, trial: Trial, k: int, effort: float, threads: int) -> float:
+    some = np.arange(min(len(trial.distances), _COSTED_AT_EACH))
+    return float(_run(snapshot, trial, some, k, effort, threads)[1].mean())
+
+
+def _work_table(snapshot: Snapshot, trial: Trial, threads: int) -> np.ndarray:
+    """Its log is nearly a line in the effort, so a curve through three efforts tells the rest."""
+    efforts = 0.0, 3.0, 6.0
+    works = [[work_done(snapshot, trial, k, effort, threads) for effort in efforts] for k in DEPTHS]
+    curves = [np.polyval(np.polyfit(efforts, np.log1p(row), 2), EFFORTS) for row in works]
+    return np.exp(np.maximum.accumulate(curves, axis=1))
+
+
+def measure_walks(snapshot: Snapshot, trials: list[Trial], threads: int) -> Walks:
+    walks = [trial._replace(walks=True) for trial in trials]
+    works = (_work_table(snapshot, trial, threads) for trial in (walks[0], trials[0]))
+    return Walks(_most_missed(snapshot, walks, threads), *works)
 
 
 def scan_cost(snapshot: Snapshot, trials: list[Trial], threads: int) -> float:

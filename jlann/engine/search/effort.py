@@ -42,6 +42,12 @@ def needed_effort(misses: np.ndarray, miss: float) -> float:
     return float(np.interp(-math.log(miss), gains, efforts) + _PAST_THE_LAST * beyond)
 
 
+def work_at(works: np.ndarray, k: int, effort: float) -> float:
+    """From a table of the work that searches did, by depth and effort."""
+    logs = [np.interp(effort, EFFORTS, np.log1p(row)) for row in works]
+    return math.expm1(np.interp(math.log(k), np.log(DEPTHS), logs))
+
+
 def reach(effort: float, k: int) -> float:
     """See kernels/search/stopping.py."""
     depth = math.log(min(k, DEPTHS[-1]) / 10) * (_SHALLOW_SLOPE if k < 10 else _DEEP_SLOPE)

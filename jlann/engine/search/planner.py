@@ -15,6 +15,7 @@ from jlann.engine.search.strategies.exact import EXACT, EXACTLY, FEW_ROWS
 from jlann.engine.search.strategies.full_scan import FULL_SCAN
 from jlann.engine.search.strategies.postings import POSTINGS
 from jlann.engine.search.strategies.screened_rows import SCREENED_ROWS, screened_sizes
+from jlann.engine.search.strategies.walk import WALK
 from jlann.engine.state.settings import SMALL
 from jlann.engine.state.snapshot import Parts, Snapshot
 from jlann.kernels.search.query import ORIGINALS, IndexView, Plan, RowSets
@@ -25,7 +26,9 @@ _MOST_LISTED = 2**24  # rows for all of a batch's ranges, which are copied to be
 _MOST_PLANS = 64
 
 
-def choose(snapshot: Snapshot, request: Request, filter_: Filter, queries: int) -> Choice:
+def choose(
+    snapshot: Snapshot, request: Request, filter_: Filter, queries: int, radius: float = math.inf
+) -> Choice:
     """The way to answer some queries whose filters `split` would keep together."""
     parts, listed = snapshot.parts, filter_.most_allowed
     if is_exact(snapshot, request):
@@ -40,6 +43,9 @@ def choose(snapshot: Snapshot, request: Request, filter_: Filter, queries: int) 
         if not plan.scans_all and listed in screened_sizes(parts, request.depth or request.k):
             return Choice(SCREENED_ROWS, plan, _as_lists(filter_))
         return Choice(FEW_ROWS, EXACTLY, _as_lists(filter_))
+    # A filter cuts the graph into pieces, and a radius gives the scan a limit from the start.
+    if plan.beam and not (filter_.selection or filter_.only) and radius == math.inf:
+        return Choice(WALK, plan)
     return scan(plan, *_scanned_rows(snapshot, filter_, is_few, queries))
 
 
@@ -104,7 +110,7 @@ def _plan(parts: Parts, request: Request) -> Plan:
     if (plan := parts.plans.get(key)) is None:
         if len(parts.plans) >= _MOST_PLANS:
             parts.plans.clear()
-        plan = parts.plans[key] = make_plan(parts.model, parts.calibration, request)
+        plan = parts.plans[key] = make_plan(parts, request)
     return plan
 
 

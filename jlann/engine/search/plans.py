@@ -1,5 +1,6 @@
 """From what a caller asks for to how hard a scan looks."""
 
+import math
 from typing import Any
 
 from jlann.engine.search import effort as efforts
@@ -7,7 +8,7 @@ from jlann.engine.search import tails
 from jlann.engine.search.effort import LEAST_MISS
 from jlann.engine.search.request import Request
 from jlann.engine.state.model import Model
-from jlann.engine.state.snapshot import EFFORTS, Calibration
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts
 from jlann.kernels.search.query import ESTIMATES, ORIGINALS, POINTS, Plan
 
 FIRST_CELLS = 8  # scanned before a full scan, so that it starts with a tight limit
@@ -19,6 +20,9 @@ _FIXED_DEVIATIONS = 3.09  # under `probes`; they lose 1 in 1,000 neighbours that
 # as many neighbours as whole cells do. Speed is much the same from half of it to twice as much.
 _SUMMARY_EFFORT = 0.5
 _FEWEST_BLOCKS = 10  # these cost little beside the rest of a query
+_RERANK_WORK = 200  # entries that take as long to scan as a neighbour takes to re-rank
+_DEEP_EASE = 1.8  # of effort, that a walk for 100 neighbours can spare beside one for 10
+_MOST_HOLES = 0.3  # see `Plan`; removals spread evenly are cleared away before they come to this
 _FULL_SCAN_GAIN = 1.5  # how much quicker an entry is scanned in a full scan than in a chosen cell
 
 
@@ -51,6 +55,20 @@ def plan_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> Plan
     return Plan(ranks_by=ORIGINALS, **bound, **cells)
 
 
+def with_walk(scan: Plan, effort: float, k: int, most_holes: float = _MOST_HOLES) -> Plan:
+    """The plan of a walk. `scan` serves the rows added since, and any query whose walk fails."""
+    step = max(effort - EFFORTS[0] - _DEEP_EASE * math.log10(max(k / 10, 1)), 0)
+    walk = {  # speed at a given recall is much the same from half of any of these to twice as much
+        "beam": int(max(k, 8) + 1.5 * step),
+        "overshoot": 0.035 * step,
+        "seed_cells": min(int(5 * 1.4**step), 160),
+        "seed_blocks": min(int(16 * 1.35**step) + k // 2, 400),
+        "seeds": int(2 * k + 8 + 3 * step),
+        "most_holes": most_holes,
+    }
+    return Plan(**{name: getattr(scan, name) for name in Plan.layout()} | walk)
+
+
 def _effort_for(calibration: Calibration | None, request: Request) -> float | None:
     """None if the stopping rule is not to be used, or cannot vouch for the recall."""
     miss = 1 - request.target
@@ -60,12 +78,30 @@ def _effort_for(calibration: Calibration | None, request: Request) -> float | No
     return effort if effort <= EFFORTS[-1] else None
 
 
-def make_plan(model: Model, calibration: Calibration | None, request: Request) -> Plan:
+def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | None:
+    """None unless a walk can vouch for the recall, and either pays or was asked for."""
+    calibration, k = parts.calibration, request.k
+    if not (parts.graph and calibration and calibration.walks) or k > DEPTHS[-1]:
+        return None
+    walks = calibration.walks
+    effort = efforts.effort_for(calibration._replace(misses=walks.misses), k, 1 - request.target)
+    scan_work = efforts.work_at(walks.scan_work, k, scan_effort)
+    scan_work += parts.model.centroids.count + _RERANK_WORK * k  # which a walk's work includes
+    pays = efforts.work_at(walks.work, k, effort) < scan_work
+    return effort if effort <= EFFORTS[-1] and (pays or parts.settings.graph is True) else None
+
+
+def make_plan(parts: Parts, request: Request) -> Plan:
+    model, calibration = parts.model, parts.calibration
     effort, count = _effort_for(calibration, request), model.centroids.count
     cells: dict[str, Any] = {"scans_all": True, "probes": min(FIRST_CELLS + request.k // 8, count)}
     if effort is not None:
         if request.rerank is True:
-            return plan_at(model, effort, request.k)
+            plan, walk_effort = (
+                plan_at(model, effort, request.k),
+                _walk_effort(parts, request, effort),
+            )
+            return plan if walk_effort is None else with_walk(plan, walk_effort, request.k)
         cells = _cells_at(model, effort, request.k)
     elif request.probes is not None and request.probes < count:
         cells = {"probes": request.probes, "most_probes": count, "routing_deviations": 3}

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jlann import checks
 from jlann.engine.state.values import MAX_NAME_LENGTH
 from jlann.kernels.vectors.rows import padded
@@ -16,6 +18,7 @@ CODED_BITS = {"int8": 8, "int4": 4}  # of the compact stores
 SMALL = 2048  # an index of up to this many vectors is searched exactly
 MAX_CELLS = 2**20
 HAAR_KINDS = ("gaussian", "orthogonal")  # their output is as likely in any rotation
+_ROTATIONS = ("auto", "orthogonal", "hadamard")
 _CELL_SIZE = 60  # vectors, in a small index; see `choose_cells`
 _SUMMARISED_CELL_SIZE = 150  # in a large one
 _MOST_TEXT_FIELDS = 32
@@ -35,6 +38,7 @@ class Settings:
     seed: int
     text: tuple[str, ...] = ()  # the fields whose words are indexed
     language: str | None = None
+    graph: bool | str = "auto"
 
     @property
     def is_textbook(self) -> bool:
@@ -113,6 +117,24 @@ def check_text_fields(fields: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, names)))
 
 
+def _check_graph(settings: Settings) -> Settings:
+    if not isinstance(graph := settings.graph, bool) and graph != "auto":
+        raise ValueError(f'graph must be True, False or "auto"; got {graph!r:.60}')
+    clashes = {
+        "eps or n_components": settings.is_textbook,
+        f"projection={settings.projection!r}": settings.projection not in _ROTATIONS,
+        f"bits={settings.bits}": settings.bits not in ("auto", 1),
+        "cells=1": settings.cells == 1,
+        "store=None": settings.store is None,
+    }
+    if graph is True and any(clashes.values()):
+        raise ValueError(
+            f"graph=True cannot go with {max(clashes, key=clashes.__getitem__)}: a walk needs "
+            "cells, the originals, and 1-bit codes of every dimension"
+        )
+    return settings
+
+
 def check_settings(**given: Any) -> Settings:
     eps, size, cells = given["eps"], given["n_components"], given["cells"]
     if eps is not None and size is not None:
@@ -138,7 +160,8 @@ def check_settings(**given: Any) -> Settings:
         )
     if not isinstance(language := given.get("language"), str | None):
         raise TypeError(f'language must be a name, such as "english"; got {language!r:.60}')
-    return Settings(
+    graph = given.get("graph", "auto")
+    settings = Settings(
         metric=checks.check_choice("metric", given["metric"], METRICS),
         eps=eps,
         n_components=size,
@@ -149,4 +172,6 @@ def check_settings(**given: Any) -> Settings:
         seed=checks.check_count("seed", given["seed"], 0),
         text=check_text_fields(given.get("text")),
         language=language,
+        graph=bool(graph) if isinstance(graph, np.bool_) else graph,
     )
+    return _check_graph(settings)

@@ -1,6 +1,6 @@
 """An index at one moment.
 
-Searches take no lock: each reads one snapshot. A write appends past the rows that any snapshot
+A search reads one snapshot, which needs no lock. A write appends past the rows that any snapshot
 counts, or marks removals with numbers past those that any snapshot counts, and then makes a new
 snapshot current. So a write that fails changes nothing that can be seen.
 """
@@ -20,15 +20,25 @@ from jlann.engine.state.segments import Segment
 from jlann.engine.state.settings import Settings
 from jlann.engine.state.stores import Store
 from jlann.kernels.encode.lists import Lists
+from jlann.kernels.graph.nodes import Graph
 from jlann.kernels.search.query import IndexView, Plan
 
 EFFORTS = np.arange(-2, 10.1, 0.75)  # at which an index is calibrated; see search/effort.py
 DEPTHS = (1, 10, 100)  # likewise, the values of k
 
 
+class Walks(NamedTuple):
+    """What was measured of the graph. Each is by depth and effort, as `Calibration.misses` is."""
+
+    misses: np.ndarray
+    work: np.ndarray
+    scan_work: np.ndarray  # for the same queries
+
+
 class Calibration(NamedTuple):
     misses: np.ndarray  # the share of neighbours missed, by depth and effort; 0 if not measured
     is_of_queries: bool  # the caller's, and not stored vectors
+    walks: Walks | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,7 @@ class Parts:
     calibration: Calibration | None = None
     queries: Matrix | None = None  # the caller's calibration sample
     is_outdated: bool = False  # it came from a version 1 file, and has yet to be measured
+    graph: Graph | None = None  # of the rows that the lists held when they were last sorted
     era: object = field(default_factory=object)  # a new one after each refit, sort or compaction
     # Room for kernels to work in, kept between calls. Whoever takes from a list puts back.
     workspaces: dict[Any, list[Any]] = field(default_factory=dict, init=False)
@@ -62,6 +73,7 @@ class Parts:
             biases=self.model.biases,
             residual=self.model.residual,
             lists=lists,
+            graph=self.graph or Graph(),
             originals=self.store.rows,
             points=self.row_codes if self.model.bits == 32 else None,
             fine=self.model.fine_codes(self.row_codes),

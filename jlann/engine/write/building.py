@@ -7,7 +7,11 @@ import numpy as np
 from jlann.engine.recall import calibration
 from jlann.engine.recall.ceiling import with_store_recall
 from jlann.engine.recall.sampling import Sample, draw_sample
+from jlann.engine.search.effort import effort_for
+from jlann.engine.search.plans import make_plan
+from jlann.engine.search.request import Request
 from jlann.engine.state import lists
+from jlann.engine.state.graphs import suits_graph
 from jlann.engine.state.id_map import Ids
 from jlann.engine.state.mapping import mapping_of
 from jlann.engine.state.memory import with_room
@@ -18,6 +22,7 @@ from jlann.engine.state.stores import SparseStore, Store, empty_store
 from jlann.engine.write import upkeep
 from jlann.engine.write.encoding import encode, entries_for
 from jlann.engine.write.fitting import fit_model, uncoded_model, with_biases
+from jlann.engine.write.linking import make_graph
 from jlann.engine.write.sorting import summarised
 from jlann.engine.write.subspaces import fit_subspace
 from jlann.kernels.encode.entries import Entries, add_to_sums, encode_rows, measure_rows
@@ -28,6 +33,9 @@ from jlann.kernels.strategies.cells import search_cells
 from jlann.kernels.strategies.full_scan import search_all_cells
 from jlann.projection import SUBSPACE_KINDS, Projection
 
+# Below either of these, a scan was at least as quick as a walk on every corpus tried.
+_FEWEST_LINKED, _LONG_SCAN = 300_000, 5_000  # rows; and entries that a usual search scans
+_USUAL = Request()
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
 
 
@@ -55,13 +63,36 @@ def _trials(snapshot: Snapshot, sample: Sample | None, threads: int) -> list[cal
     return calibration.trials_of_stand_ins(snapshot, rows, threads)
 
 
+def _with_walks(snapshot: Snapshot, trials: list[calibration.Trial], threads: int) -> Snapshot:
+    if not (snapshot.parts.graph and (scans := snapshot.parts.calibration)):
+        return snapshot
+    result = scans._replace(walks=calibration.measure_walks(snapshot, trials, threads))
+    return snapshot.but(replace(snapshot.parts, calibration=result))
+
+
 def _measured(snapshot: Snapshot, trials: list[calibration.Trial], threads: int) -> Snapshot:
     result = calibration.measure(snapshot, trials, threads) if trials else None
-    return snapshot.but(replace(snapshot.parts, calibration=result, is_outdated=False))
+    snapshot = snapshot.but(replace(snapshot.parts, calibration=result, is_outdated=False))
+    return _with_walks(snapshot, trials, threads)
 
 
 def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
     return _measured(snapshot, _trials(snapshot, None, threads), threads)
+
+
+def _with_graph(snapshot: Snapshot, trials: list[calibration.Trial], threads: int) -> Snapshot:
+    """With a graph, if one is asked for; or if scans read much, and a walk proves quicker."""
+    parts, wanted = snapshot.parts, snapshot.parts.settings.graph
+    if not (wanted and parts.calibration and suits_graph(parts.model)):
+        return snapshot
+    if wanted == "auto":
+        effort = effort_for(parts.calibration, _USUAL.k, 1 - _USUAL.target)
+        entries = calibration.work_done(snapshot, trials[0], _USUAL.k, effort, threads)
+        if snapshot.count < _FEWEST_LINKED or entries < _LONG_SCAN:
+            return snapshot
+    linked = snapshot.but(replace(parts, graph=make_graph(parts, snapshot.rows, threads)))
+    linked = _with_walks(linked, trials, threads)
+    return linked if wanted is True or make_plan(linked.parts, _USUAL).beam else snapshot
 
 
 def build(
@@ -127,4 +158,6 @@ def build(
         costs = [calibration.scan_cost(each, trials, threads) for each in (snapshot, unspilled)]
         snapshot = snapshot if costs[0] <= _SPILL_GAIN * costs[1] else unspilled
     snapshot.upkeep = upkeep.fresh(entries, count, snapshot.parts.lists)
-    return with_store_recall(_measured(snapshot, trials, threads), threads)
+    del entries
+    snapshot = _with_graph(_measured(snapshot, trials, threads), trials, threads)
+    return with_store_recall(snapshot, threads)

@@ -13,7 +13,7 @@ from jlann.engine.state import lists
 from jlann.engine.state.id_map import Ids, Names, as_ids
 from jlann.engine.state.memory import gathered, with_room
 from jlann.engine.state.metadata import Table, Values
-from jlann.engine.state.settings import CODED_BITS, Settings
+from jlann.engine.state.settings import CODED_BITS, SMALL, Settings
 from jlann.engine.state.snapshot import Calibration, Parts, Snapshot
 from jlann.engine.state.stores import SparseStore, Store, empty_store, without_room
 from jlann.engine.state.words import with_words
@@ -21,6 +21,7 @@ from jlann.engine.write import building, rounding, upkeep
 from jlann.engine.write.changes import Addition
 from jlann.engine.write.encoding import encode, entries_for, new_encoder
 from jlann.engine.write.fitting import LONG, has_flat_axes
+from jlann.engine.write.linking import make_graph
 from jlann.engine.write.sorting import sorted_afresh, wants_summaries
 from jlann.kernels.encode.entries import Entries, encode_rows
 from jlann.kernels.vectors.rows import Rows
@@ -54,12 +55,21 @@ def rolled_back(snapshot: Snapshot, are_later_rows_read: bool) -> Snapshot:
     return snapshot
 
 
+def _relinked(parts: Parts, rows: int, threads: int) -> Parts:
+    """A walk takes every entry with a summary to be in the graph, so new lists need a new one."""
+    if parts.graph is None:
+        return parts
+    is_small = lists.list_sizes(parts.lists).sum() <= SMALL
+    return replace(parts, graph=None if is_small else make_graph(parts, rows, threads))
+
+
 def _sorted(snapshot: Snapshot, threads: int) -> Snapshot:
     """With fresh lists, which leave out the removed rows."""
     kept, present = np.full(snapshot.rows, -1, np.int32), snapshot.present()
     kept[present] = present
     inverted = sorted_afresh(snapshot.parts, kept, threads)
-    return snapshot.but(replace(snapshot.parts, lists=inverted, era=object()))
+    parts = replace(snapshot.parts, lists=inverted, era=object())
+    return snapshot.but(_relinked(parts, snapshot.rows, threads))
 
 
 def _compacted(snapshot: Snapshot, threads: int) -> Snapshot:
@@ -72,6 +82,7 @@ def _compacted(snapshot: Snapshot, threads: int) -> Snapshot:
         ids=parts.ids.keeping(present),
         era=object(),
     )
+    parts = _relinked(parts, len(present), threads)
     return Snapshot(
         parts, len(present), 0, snapshot.next_id, snapshot.upkeep, snapshot.table.keeping(present)
     )

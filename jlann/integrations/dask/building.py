@@ -43,7 +43,7 @@ from jlann.readers.vectors import Reader
 from jlann.storage.container import VERSION
 from jlann.storage.lock import locked
 
-_SETTINGS = ("metric", "n_components", "projection", "bits", "cells", "store", "seed")
+_SETTINGS = ("metric", "n_components", "projection", "bits", "cells", "graph", "store", "seed")
 
 
 def _recipe(

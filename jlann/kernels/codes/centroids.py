@@ -77,7 +77,7 @@ def new_router(space: Space, rows: Rows, cells: int) -> Router:
         tables=new_tables(space.width, 1),
         queue=new_queue(padded(cells) // LANES),
         estimates=floats(padded(cells)),
-        coarse=floats(cells),
+        coarse=floats(padded(cells)),
         dots=floats(cells + FOUR),
         picks=new_picks(cells),
     )

@@ -117,7 +117,7 @@ def encode_rows(
             for at in range(0, width, LANES):
                 store(out.points, item * (width + 1) + at, load(point, at))
             out.points[item * (width + 1) + width] = norm_term
-        count = _find_near(encoder, 4 if out.copies == 1 else 12) if out.copies else 0
+        count = _find_near(encoder, 4 if out.copies == 1 else 6 * out.copies) if out.copies else 0
         for copy in range(out.copies):
             entry, best = item * out.copies + copy, 0
             for at in range(count):

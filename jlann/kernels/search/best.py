@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jlann.kernels.heaps import ROW_MASK, key_in, pack, replace_top, rise
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, load, prefetch, total
 from jlann.kernels.machine.structs import I32, I64, Struct
@@ -11,7 +12,6 @@ from jlann.kernels.search.query import ORIGINALS, POINTS, Query
 from jlann.kernels.vectors.rows import IP, L2, measure
 
 ROWS_AHEAD = 5  # on their way from memory while one is measured
-_ROW_MASK = 2**32 - 1
 _SEEN_WORDS = 128
 _EXPONENT = 0x7FF << 52  # of a float64
 
@@ -33,7 +33,7 @@ def new_best(query: Query, k: int) -> Best:
 
 
 @inline
-def _as_key(best: Best, distance: float) -> float:
+def as_key(best: Best, distance: float) -> float:
     transformed = best.query.router.transformed
     return transformed.key_shift + transformed.key_gain * distance
 
@@ -42,7 +42,7 @@ def _as_key(best: Best, distance: float) -> float:
 def start_best(best: Best, k: int, ranks_by: int) -> None:
     query, seen, radius = best.query, best.seen, best.query.job.radius
     best.k, best.ranks_by, best.found, best.scale = k, ranks_by, 0, 1.0
-    best.worst, best.limit = radius, _as_key(best, radius) if radius < np.inf else np.inf
+    best.worst, best.limit = radius, as_key(best, radius) if radius < np.inf else np.inf
     gain = query.router.transformed.key_gain
     if query.index.space.metric == IP and gain > 0.0:
         best.scale = np.int64(np.float64(gain).view(np.int64) & _EXPONENT).view(np.float64)
@@ -63,41 +63,8 @@ def may_be_seen(best: Best, row: int) -> bool:
 def is_kept(best: Best, row: int) -> bool:
     heap, kept = best.heap, False
     for at in range(best.found if may_be_seen(best, row) else 0):
-        kept |= heap[at] & _ROW_MASK == row
+        kept |= heap[at] & ROW_MASK == row
     return kept
-
-
-@inline
-def _pack(distance: float, row: int) -> int:
-    """One integer that orders as the float32 distance does, with ties going to the earlier row."""
-    bits = np.int64(np.float32(distance + 0.0).view(np.int32))
-    return ((bits if bits >= 0 else -(bits & 0x7FFFFFFF)) << 32) | row
-
-
-@inline
-def _distance_in(packed: int) -> float:
-    size = np.int32(abs(packed >> 32)).view(np.float32)
-    return -size if packed < 0 else size
-
-
-@inline
-def _rise(heap: I64, at: int, packed: int) -> None:
-    while at > 0 and heap[(at - 1) >> 1] < packed:
-        heap[at] = heap[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    heap[at] = packed
-
-
-@inner
-def _replace_top(heap: I64, size: int, packed: int) -> None:
-    """Sinking the hole to a leaf first leaves the processor almost no branch to mispredict."""
-    at = 0
-    while 2 * at + 2 < size:
-        child = 2 * at + 1 + (heap[2 * at + 2] > heap[2 * at + 1])
-        heap[at], at = heap[child], child
-    if 2 * at + 1 < size:
-        heap[at], at = heap[2 * at + 1], 2 * at + 1
-    _rise(heap, at, packed)
 
 
 @inline
@@ -129,17 +96,17 @@ def offer(best: Best, row: int, low: float, upcoming: int) -> None:
     distance = _distance(best, row, low, upcoming)
     if not distance <= best.worst or distance == np.inf:
         return
-    packed = _pack(math.sqrt(distance) if is_squared else distance * best.scale, row)
+    packed = pack(math.sqrt(distance) if is_squared else distance * best.scale, row)
     if best.found < k:
-        _rise(heap, best.found, packed)
+        rise(heap, best.found, packed)
         best.found += 1
     elif packed < heap[0]:
-        _replace_top(heap, k, packed)
+        replace_top(heap, k, packed)
     if best.found == k:
-        worst = _distance_in(heap[0])
+        worst = key_in(heap[0])
         worst += 2e-7 * abs(worst) + 2e-45  # whatever rounds to the same float32 may still tie
         best.worst = min(worst * worst if is_squared else worst / best.scale, best.query.job.radius)
-        best.limit = _as_key(best, best.worst)
+        best.limit = as_key(best, best.worst)
 
 
 @inline
@@ -147,7 +114,7 @@ def rerank_found(best: Best, rows: I32) -> None:
     """Of the rows found so far, keep the job's k nearest by their originals. `rows` is room."""
     count = best.found
     for at in range(count):
-        rows[at] = best.heap[at] & _ROW_MASK
+        rows[at] = best.heap[at] & ROW_MASK
     start_best(best, best.query.job.k, ORIGINALS)
     for at in range(count):
         offer(best, rows[at], 0.0, rows[min(at + ROWS_AHEAD, count - 1)])
@@ -158,13 +125,13 @@ def write_answer(best: Best) -> None:
     job, heap, labels = best.query.job, best.heap, best.query.index.labels
     start, unit = best.query.number * job.k, 1.0 if job.is_raw else 1.0 / best.scale
     for at in range(best.found):
-        prefetch(labels, heap[at] & _ROW_MASK)
+        prefetch(labels, heap[at] & ROW_MASK)
     for at in range(best.found, job.k):
         job.ids[start + at], job.distances[start + at] = -1, np.inf
     for at in range(best.found - 1, -1, -1):
-        job.ids[start + at] = heap[0] & _ROW_MASK
-        job.distances[start + at] = _distance_in(heap[0]) * unit
-        _replace_top(heap, at, heap[at])
+        job.ids[start + at] = heap[0] & ROW_MASK
+        job.distances[start + at] = key_in(heap[0]) * unit
+        replace_top(heap, at, heap[at])
     for at in range(start, start if job.is_raw else start + best.found):
         job.ids[at] = labels[job.ids[at]]
     if len(job.work):

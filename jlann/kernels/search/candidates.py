@@ -126,8 +126,8 @@ def _pick_visible(candidates: Candidates, wanted: int, ceiling: float) -> int:
 
 
 @inner
-def _measure_lowest(candidates: Candidates, wanted: int, ceiling: float) -> int:
-    """Measure the `wanted` lowest candidates with bounds up to `ceiling`, and return how many.
+def take_lowest(candidates: Candidates, wanted: int, ceiling: float) -> int:
+    """Move the `wanted` lowest candidates with bounds up to `ceiling` among the taken ones.
 
     It takes just so many, so that no answer depends on where the hidden rows lie among them.
     """
@@ -140,6 +140,13 @@ def _measure_lowest(candidates: Candidates, wanted: int, ceiling: float) -> int:
         taken_rows[taken], taken_lows[taken] = candidates.rows[picked[at]], low
         lows[picked[at]] = low if low > cut else np.inf
         taken += not low > cut
+    return taken
+
+
+@inner
+def _measure_lowest(candidates: Candidates, wanted: int, ceiling: float) -> int:
+    taken = take_lowest(candidates, wanted, ceiling)
+    taken_rows, taken_lows = candidates.taken_rows, candidates.taken_lows
     if candidates.best.ranks_by == FINE:
         screen(candidates.shortlist, taken_rows[:taken])
     else:

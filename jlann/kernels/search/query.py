@@ -2,6 +2,7 @@
 
 from jlann.kernels.codes.centroids import Centroids, Router
 from jlann.kernels.encode.lists import Lists
+from jlann.kernels.graph.nodes import Graph
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.structs import F32, I32, I64, U8, Struct
 from jlann.kernels.vectors.coded import Records
@@ -19,6 +20,7 @@ class IndexView(Struct):
     biases: F32  # added to a cell's coarse distance to make its score
     residual: float  # a row's usual squared distance from its centroid
     lists: Lists
+    graph: Graph
     originals: Rows
     points: F32  # for 32 bits: each row's point, followed by its norm term
     fine: Records  # if there are any
@@ -46,6 +48,13 @@ class Plan(Struct):
     prefix_deviations: float  # that the test of a prefix allows for; 0 for no such test
     rounding: float  # the same for the tables' rounding
     shrink: float  # one over the most that the projection may stretch a squared distance
+    # The rest are for a walk, which the others then serve if it fails.
+    beam: int  # the limit is the worst of this many best keys; 0 for no walk
+    overshoot: float  # past the limit, up to which nodes are opened; in the walk's unit
+    seed_cells: int  # whose summaries are scanned
+    seed_blocks: int  # of theirs, whose codes are
+    seeds: int  # the best rows of those, from which it starts
+    most_holes: float  # the share of the best nodes' links that may lead to hidden rows
 
 
 class RowSets(Struct):
@@ -82,7 +91,7 @@ class Query(Struct):
     only: RowSets
     exclude: RowSets
     number: int  # in the job
-    work: int  # entries scanned, or else rows or postings read
+    work: int  # entries scanned, or as many as take a walk's time; or else rows or postings read
     router: Router  # which holds its vector and its point
 
 

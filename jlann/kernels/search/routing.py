@@ -42,6 +42,7 @@ class Routing(Struct):
     scanner: Scanner
     chooser: Chooser
     by_blocks: bool  # summaries are in use
+    is_after_walk: bool  # so only the entries that have no summary are left to scan
     measured: int
     cells: I32
     scores: F32
@@ -70,6 +71,7 @@ def start_routing(routing: Routing) -> None:
     index, router, plan = query.index, query.router, query.job.plan
     routing.measured = routing.nearest = routing.scanned = routing.chooser.count = 0
     routing.best_score, routing.needs_full_scan = np.inf, plan.scans_all
+    routing.is_after_walk = False
     router.is_precise = plan.rounding == 1.0
     # A summary says little of the few rows that a filter allows, and their own lists have none.
     is_filtered = query.only.given and not query.only.is_rest
@@ -177,9 +179,10 @@ def next_round(routing: Routing) -> bool:
     fewest, most = plan.probes, max(plan.probes, _FIRST_ROUND)
     if scanned:
         fewest, most = 1 if is_full else min(2 * scanned, cells), _GROWTH * (scanned + 2)
-    reach = plan.open_reach if by_blocks else plan.reach
-    wide = cut = _measure_cells(routing, reach, fewest, most * (2 if by_blocks else 1))
-    if by_blocks:
+    opens = by_blocks and not routing.is_after_walk
+    reach = plan.open_reach if opens else plan.block_reach if by_blocks else plan.reach
+    wide = cut = _measure_cells(routing, reach, fewest, most * (2 if opens else 1))
+    if opens:
         cut = _cut_off(routing, plan.block_reach, fewest, most)
     within = count_within(routing.scores, routing.measured, cut)
     is_further = cut > routing.cut if by_blocks and scanned else within > scanned
@@ -195,7 +198,7 @@ def next_round(routing: Routing) -> bool:
     usual_score = 0.5 * (routing.cut + cut) if scanned and cut < np.inf else -np.inf
     plan_prefix(routing.scanner, usual_score + (1.0 - LOOSENESS) * best.query.index.residual)
     routing.cut = cut
-    if by_blocks:
+    if opens:
         _open_cells(routing, max(wide, cut))
         routing.query.work += choose_blocks(
             routing.chooser, cut, 0 if scanned else plan.fewest_blocks

@@ -12,6 +12,7 @@ from jlann.kernels.search.products import Products
 from jlann.kernels.search.query import FINE, ORIGINALS, IndexView, Job, Query, RowSets
 from jlann.kernels.search.routing import Routing, new_routing
 from jlann.kernels.search.scanning import QUEUE, new_scanner, scan_queue
+from jlann.kernels.search.walking import Walker, new_walker
 from jlann.kernels.vectors.rows import Rows, prepare_query, take_row
 from jlann.kernels.vectors.space import set_keys, transform
 
@@ -25,6 +26,7 @@ class Searcher(Struct):
     best: Best
     routing: Routing  # which leads to the other stages that read codes; or else
     products: Products  # for exact search; a group shares them
+    walker: Walker  # if the index has a graph
     coarse: float  # of the cell that a full scan is in; negative if it is skipped
 
 
@@ -42,6 +44,7 @@ def new_group(
     size: int,
     products: Products | None = None,
     queue: int = QUEUE,
+    walks: bool = False,
 ) -> Searcher:
     """With `products` it is for an exact search, and otherwise for one by codes."""
     group = None
@@ -51,7 +54,8 @@ def new_group(
         best = new_best(query, k)
         routing = None if products else _new_stages(index, best, summaries, queue)
         stages = {"query": query, "best": best, "routing": routing, "products": products}
-        group = Searcher(next=group, members=members, **stages)
+        walker = new_walker(index, routing) if walks else None
+        group = Searcher(next=group, members=members, walker=walker, **stages)
     return group
 
 

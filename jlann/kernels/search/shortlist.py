@@ -47,7 +47,7 @@ def _append(shortlist: Shortlist, taken: I32) -> None:
 
 
 @inline
-def _primary(index: IndexView, row: int) -> int:
+def primary_cell(index: IndexView, row: int) -> int:
     # Clamped, because a mapped file's fine codes are not checked when it opens.
     return min(max(primary_of(index.fine, row), 0), index.centroids.count - 1)
 
@@ -57,7 +57,7 @@ def _measure_primaries(index: IndexView, router: Router, rows: I32) -> None:
     """Routing has measured most of them."""
     cells, count = router.picks.places, 0
     for row in rows:
-        cells[count] = cell = _primary(index, row)
+        cells[count] = cell = primary_cell(index, row)
         count += router.estimates[cell] != np.inf
         if count == index.centroids.count:
             measure_coarse(index.centroids, cells[:count], router)
@@ -73,7 +73,7 @@ def _bound_keys(shortlist: Shortlist, first: int) -> None:
     fine_dots(index.fine, rows, point, lows)
     _measure_primaries(index, router, rows)
     for at in range(len(rows)):
-        coarse = router.coarse[_primary(index, rows[at])]
+        coarse = router.coarse[primary_cell(index, rows[at])]
         key, margin = estimate_fine(index.fine, rows[at], lows[at], coarse, point)
         margin += SLACK * (point.square + coarse) + _FLOAT32_STEPS * abs(key)
         # The key of a vector that was drawn in is no upper bound.

@@ -23,12 +23,17 @@ _TILE_LINES = 320  # of codes, which the queries of a group share while they are
 
 
 @inner
-def scan_nearest(routing: Routing) -> None:
-    begin(routing)
-    start_routing(routing)
+def scan_rounds(routing: Routing) -> None:
     while next_round(routing):
         scan_queue(routing.scanner, True)
         rerank(routing.scanner.candidates, 0.0, not routing.query.job.plan.scans_all)
+
+
+@inner
+def scan_nearest(routing: Routing) -> None:
+    begin(routing)
+    start_routing(routing)
+    scan_rounds(routing)
 
 
 @inline

@@ -1,0 +1,14 @@
+"""Walking the neighbour graph, which reads far less of a large index than a scan does."""
+
+from jlann.engine.search.strategies import Strategy
+from jlann.engine.state.snapshot import Snapshot
+from jlann.kernels.search.searcher import Searcher, new_group
+from jlann.kernels.strategies.walk import search_graph
+from jlann.kernels.vectors.rows import Rows
+
+
+def _new_workspace(snapshot: Snapshot, queries: Rows, k: int, members: int) -> Searcher:
+    return new_group(snapshot.parts.view, queries, k, members, walks=True)
+
+
+WALK = Strategy("walk", search_graph, new_workspace=_new_workspace, gains_from_order=True)

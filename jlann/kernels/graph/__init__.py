@@ -1,0 +1,1 @@
+"""The neighbour graph: its nodes, and the making of its links."""

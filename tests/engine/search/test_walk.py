@@ -1,0 +1,216 @@
+"""A walk finds what was asked for, whatever the index has been through, or gives way to a scan."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy.sparse import csgraph, csr_array
+
+import jlann
+from jlann import Index
+from jlann.engine.write import building
+from jlann.kernels.graph.nodes import DEGREE, UNUSED
+from tests.brute_force import (
+    assert_same,
+    assert_sound,
+    awkward,
+    blobs,
+    built,
+    distances,
+    documents,
+    recall,
+    shrunk,
+)
+
+COUNT = 4000
+
+
+@pytest.fixture(scope="module")
+def data(images):
+    rows = shrunk(images)
+    return rows[:COUNT], rows[-300:]
+
+
+@pytest.fixture(scope="module")
+def shared(data):
+    return built(data[0], graph=True)
+
+
+@pytest.fixture
+def index(shared):
+    return pickle.loads(pickle.dumps(shared))
+
+
+def strategy(index, queries, **options):
+    return index.explain(queries[:2], **options)["strategy"]
+
+
+def assert_walks_well(index, queries, truth, k=10, target=0.95, **options):
+    assert strategy(index, queries, k=k, recall=target, **options) == "walk"
+    found = index.search(queries, k, recall=target, **options)
+    assert_sound(truth, found, atol=1e-3)
+    assert recall(truth, found.ids) >= target
+
+
+@pytest.mark.parametrize(("k", "target"), [(1, 0.9), (10, 0.95), (10, 0.99), (100, 0.95)])
+def test_it_gets_the_recall(shared, data, k, target):
+    assert_walks_well(shared, data[1], distances("l2", data[1], data[0]), k, target)
+
+
+@pytest.mark.parametrize(
+    ("metric", "store", "is_wide"),
+    [
+        ("cosine", "float32", True),
+        ("ip", "float16", False),
+        ("l2", "int8", True),
+        ("cosine", "int4", False),
+    ],
+)
+def test_it_serves_each_metric_and_store(images, metric, store, is_wide):
+    """Wide rows have fine codes, and only a prefix of a code in each node."""
+    rows = images / 255 if is_wide else shrunk(images)
+    index, queries = built(rows[:2500], metric, store=store, graph=True), rows[-200:]
+    assert_walks_well(index, queries, distances(metric, queries, index[range(2500)]))
+
+
+def test_links_lead_to_near_rows_and_reach_every_row(shared, data):
+    links = shared._live.snapshot.parts.graph.links.reshape(COUNT, DEGREE)
+    rows, slots = np.nonzero(links != UNUSED)
+    assert (links[rows, slots] != rows).all()
+    nearest = distances("l2", data[0][:500], data[0]).argsort(axis=1)[:, 1]
+    assert (links[:500] == nearest[:, None]).any(axis=1).mean() > 0.95
+    graph = csr_array((np.ones(len(rows)), (rows, links[rows, slots])), (COUNT, COUNT))
+    assert len(csgraph.breadth_first_order(graph, 0)[0]) > 0.995 * COUNT
+    assert shared.info()["graph"] and shared.info()["bytes"]["graph"] == 192 * COUNT
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"delta": 0.01},
+        {"probes": 5},
+        {"k": 101},
+        {"rerank": False},
+        {"only": range(0, COUNT, 2)},
+        {"recall": 0.9999},
+    ],
+    ids=str,
+)
+def test_other_searches_scan(shared, data, options):
+    assert strategy(shared, data[1], **options) in ("cells", "full scan")
+
+
+def test_threads_sway_neither_the_graph_nor_the_answers(shared, data):
+    other = Index(graph=True)
+    other.add(data[0], threads=3)
+    links = (each._live.snapshot.parts.graph.links for each in (shared, other))
+    np.testing.assert_array_equal(*links)
+    found = shared.search(data[1], threads=1)
+    assert_same(other.search(data[1], threads=3), found)
+    np.testing.assert_array_equal([other.search(each).ids for each in data[1]], found.ids)
+
+
+def test_added_rows_are_found_at_once_but_not_by_an_earlier_snapshot(index, data):
+    vectors, queries = data
+    earlier, before = index.snapshot(), index.search(queries)
+    index.add(queries[:200] + 1)
+    assert index._live.snapshot.parts.graph.count == COUNT
+    assert index.search(queries[:200], 1).ids.ravel().tolist() == list(range(COUNT, COUNT + 200))
+    truth = distances("l2", queries, np.vstack([vectors, queries[:200] + 1]))
+    assert_walks_well(index, queries, truth)
+    assert_same(earlier.search(queries), before)
+
+
+@pytest.mark.parametrize("is_topic", [False, True])
+def test_removals_keep_the_recall_and_a_saved_index_answers_alike(index, data, tmp_path, is_topic):
+    vectors, queries = data
+    gone = np.arange(0, COUNT, 9)
+    if is_topic:
+        gone = distances("l2", queries[0], vectors)[0].argsort()[:440]
+        queries = vectors[gone]
+    index.remove(gone)
+    index.add(queries[:5] + 3)
+    assert index._live.snapshot.removed
+    truth = distances("l2", queries, np.vstack([vectors, queries[:5] + 3]))
+    truth[:, gone] = np.inf
+    assert_walks_well(index, queries, truth)
+    index.save(tmp_path / "index")
+    for mmap in (False, True):
+        assert_same(
+            jlann.load(tmp_path / "index", mmap=mmap).search(queries), index.search(queries)
+        )
+
+
+def test_leaving_out_a_querys_nearest_keeps_the_recall(shared, data):
+    vectors, queries = data
+    truth = distances("l2", queries, vectors)
+    seen = truth.argsort(axis=1)[:, :150]
+    np.put_along_axis(truth, seen, np.inf, axis=1)
+    found = shared.search(queries, exclude=list(seen))
+    assert_sound(truth, found, atol=1e-3)
+    assert recall(truth, found.ids) >= 0.95
+
+
+def test_upkeep_makes_the_graph_afresh(index, images, data):
+    vectors, queries = shrunk(images)[: COUNT + 1500], data[1]
+    for batch in np.split(vectors[COUNT:], 10):
+        index.add(batch)
+    assert index._live.snapshot.parts.graph.count > COUNT
+    index.remove(range(1000))
+    assert index._live.snapshot.parts.graph.count == COUNT + 500
+    truth = distances("l2", queries, vectors)
+    truth[:, :1000] = np.inf
+    assert_walks_well(index, queries, truth)
+    index.remove(index.ids())
+    index.add(vectors[:3], [0, 1, 2])
+    assert index.search(vectors[1], 1).ids == [1]
+
+
+def test_a_bound_file_keeps_its_graph_and_calibration(shared, data, tmp_path):
+    queries = data[1]
+    shared.save(tmp_path / "index")
+    with jlann.open(tmp_path / "index", graph=True) as index:
+        index.add(queries[0])
+        index.remove(5)
+        index.calibrate(queries[100:])
+        again = jlann.load(tmp_path / "index")
+        assert strategy(again, queries) == "walk"
+        assert_same(again.search(queries), index.search(queries))
+
+
+@pytest.mark.parametrize(
+    "name", ["few distinct", "all zero", "one outlier", "lengths of every size"]
+)
+def test_awkward_data_gets_its_recall(name):
+    rows = awkward(name, 24)
+    found = built(rows[:2500], graph=True).search(rows[2400:])
+    assert recall(distances("l2", rows[2400:], rows[:2500]), found.ids) >= 0.95
+
+
+def test_auto_keeps_a_graph_only_where_a_walk_is_quicker(monkeypatch):
+    vectors = blobs(2500, 16)
+    assert not built(vectors).info()["graph"]
+    monkeypatch.setattr(building, "_FEWEST_LINKED", 0)
+    monkeypatch.setattr(building, "_LONG_SCAN", 0)
+    for rerank_work, pays in ((-(10**6), False), (10**6, True)):
+        monkeypatch.setattr("jlann.engine.search.plans._RERANK_WORK", rerank_work)
+        index = built(vectors)
+        assert index.info()["graph"] == pays == (strategy(index, vectors) == "walk")
+    assert not built(vectors, graph=False).info()["graph"]
+
+
+def test_small_and_sparse_indexes_get_none():
+    assert not built(blobs(300, 8), graph=True).info()["graph"]
+    assert not built(documents(2100, 500), graph=True).info()["graph"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"eps": 0.5}, {"bits": 4}, {"cells": 1}, {"store": None}, {"projection": "gaussian"}],
+    ids=str,
+)
+def test_settings_that_no_walk_suits_are_refused(settings):
+    with pytest.raises(ValueError, match=f"graph=True cannot go with {next(iter(settings))}"):
+        Index(graph=True, **settings)
+    with pytest.raises(ValueError, match='True, False or "auto"; got 1'):
+        Index(graph=1, **settings)
