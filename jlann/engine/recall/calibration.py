@@ -38,7 +38,8 @@ _IP_SAMPLE = 125
 # For each k, how many blends are tried, and a margin that covers the error of so small a sample.
 _BLENDS = {10: (400, 1.8), 100: (64, 1.3)}
 # A walk goes on for as long as a query is hard, so its recall differs less between kinds.
-_WALK_MARGIN, _WALK_BLEND_MARGIN = 1.5, 1.1
+_WALK_MARGIN = 1.3
+_WALK_ERRORS = 2.0  # standard errors; among tight clusters, a few queries miss all their neighbours
 _TIE = 1e-6  # distances that differ by a smaller share are the same to float32
 _COSTED_MISS = 0.03  # between those that people most ask for
 _COSTED, _COSTED_AT_EACH = 128, 32  # queries; and for each of many efforts
@@ -120,8 +121,7 @@ def _trials_of_blends(snapshot: Snapshot, rows: np.ndarray, threads: int) -> lis
         pairs = np.c_[rows, np.roll(rows, 1)][:count]
         queries = _blends(snapshot.parts, pairs)
         distances = _without(pairs, *_truth(snapshot, queries, 2 + k, threads), k)
-        trial = Trial(queries, pairs, distances, (k,), margin, is_usual=False)
-        trials.append(trial._replace(walk_margin=_WALK_BLEND_MARGIN))
+        trials.append(Trial(queries, pairs, distances, (k,), margin, is_usual=False))
     return trials
 
 
@@ -146,7 +146,8 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
     for step in range(0 if are_real else int(np.searchsorted(EFFORTS, 0)), len(EFFORTS)):
         missed[some] = _run(snapshot, trial, some, k, EFFORTS[step], threads)[0] / k
         error = math.sqrt(count * missed.var() + 1 / k) / count
-        misses[step] = min(missed.mean() + (_STANDARD_ERRORS * error if are_real else 1e-4), 1)
+        doubt = _STANDARD_ERRORS * error if are_real else 1e-4
+        misses[step] = min(missed.mean() + (_WALK_ERRORS * error if trial.walks else doubt), 1)
         some = np.flatnonzero(missed)  # more effort does not lose what less has found
         if len(some) <= 3 or missed.mean() < LEAST_MISS * (1 if are_real else 2):
             break
@@ -187,7 +188,10 @@ def _work_table(snapshot: Snapshot, trial: Trial, threads: int) -> np.ndarray:
 
 
 def measure_walks(snapshot: Snapshot, trials: list[Trial], threads: int) -> Walks:
-    walks = [trial._replace(walks=True) for trial in trials]
+    walks = [
+        trial._replace(walks=True, depths=DEPTHS[:2] if trial.depths == (10,) else trial.depths)
+        for trial in trials
+    ]
     works = (_work_table(snapshot, trial, threads) for trial in (walks[0], trials[0]))
     return Walks(_most_missed(snapshot, walks, threads), *works)
 

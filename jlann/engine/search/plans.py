@@ -59,11 +59,11 @@ def with_walk(scan: Plan, effort: float, k: int, most_holes: float = _MOST_HOLES
     """The plan of a walk. `scan` serves the rows added since, and any query whose walk fails."""
     step = max(effort - EFFORTS[0] - _DEEP_EASE * math.log10(max(k / 10, 1)), 0)
     walk = {  # speed at a given recall is much the same from half of any of these to twice as much
-        "beam": int(max(k, 8) + 1.5 * step),
+        "beam": int(max(k, 10) + 1.5 * step),
         "overshoot": 0.035 * step,
         "seed_cells": min(int(5 * 1.4**step), 160),
         "seed_blocks": min(int(16 * 1.35**step) + k // 2, 400),
-        "seeds": int(2 * k + 8 + 3 * step),
+        "seeds": int(2 * max(k, 10) + 8 + 3 * step),
         "most_holes": most_holes,
     }
     return Plan(**{name: getattr(scan, name) for name in Plan.layout()} | walk)

@@ -94,11 +94,11 @@ def _measure(best: Best, rows: I32, lows: F32) -> None:
 
 
 @inner
-def drop_ruled_out(candidates: Candidates) -> None:
-    """Drop the candidates that cannot beat the limit, and any hidden ones taken in bulk."""
+def drop_ruled_out(candidates: Candidates, limit: float) -> None:
+    """Drop the candidates that cannot beat a limit, and any hidden ones taken in bulk."""
     lows, rows, count, best = candidates.lows, candidates.rows, candidates.count, candidates.best
     store(lows, count, broadcast(np.inf))
-    kept, limit = 0, best.limit
+    kept = 0
     for start in range(0, count, 4 * LANES):
         mask = mask_within(lows, start, count, limit)
         while mask:
@@ -151,7 +151,7 @@ def _measure_lowest(candidates: Candidates, wanted: int, ceiling: float) -> int:
         screen(candidates.shortlist, taken_rows[:taken])
     else:
         _measure(candidates.best, taken_rows[:taken], taken_lows)
-    drop_ruled_out(candidates)
+    drop_ruled_out(candidates, candidates.best.limit)
     return taken
 
 

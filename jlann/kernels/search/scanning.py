@@ -142,7 +142,7 @@ def _take(scanner: Scanner, first: int, done: int, count: int) -> None:
     """Take the entries that may beat the limit, from blocks `done` to `count` of a stretch."""
     candidates, queue, best = scanner.candidates, scanner.queue, scanner.candidates.best
     if candidates.in_bulk:
-        drop_ruled_out(candidates)
+        drop_ruled_out(candidates, best.limit)
     blocks, lows = best.query.index.lists.blocks, queue.sums
     starts, masks = queue.starts[first:], queue.tags[first:]
     for group in range(done, count, 4):  # as many as one mask holds

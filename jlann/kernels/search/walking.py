@@ -26,10 +26,10 @@ from jlann.kernels.graph.nodes import (
 from jlann.kernels.heaps import ROW_MASK, key_in, pack, replace_top, rise
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, load, maximum, prefetch, store
-from jlann.kernels.machine.selection import floats, pick_smallest
+from jlann.kernels.machine.selection import LARGEST, floats, pick_smallest
 from jlann.kernels.machine.structs import F32, I32, I64, U8, Struct
 from jlann.kernels.search.best import ROWS_AHEAD, as_key
-from jlann.kernels.search.candidates import take_lowest
+from jlann.kernels.search.candidates import drop_ruled_out, take_lowest
 from jlann.kernels.search.choosing import choose_blocks, open_cell
 from jlann.kernels.search.query import IndexView, Query, is_kept_in
 from jlann.kernels.search.routing import Routing
@@ -215,11 +215,13 @@ def _seed(walker: Walker) -> None:
     query.work += choose_blocks(routing.chooser, -np.inf, plan.seed_blocks)
     scan_queue(routing.scanner, True)
     count = min(take_lowest(candidates, plan.seeds, np.inf), _ROOM)
-    candidates.count, candidates.in_bulk = 0, False
+    count *= candidates.count + 2 * _ROOM < len(candidates.lows)  # hundreds of blocks can tie
     walker.meetings = _meet(walker, candidates.taken_rows[:count], 0)
     for at in range(walker.meetings):
         walker.rows[at] = walker.met[at]
     _look_again(walker, walker.meetings)
+    # The rest stay candidates: a tight cluster's codes all err alike, and no link may lead there.
+    drop_ruled_out(candidates, min(walker.limit, LARGEST))
 
 
 @inner
@@ -275,17 +277,23 @@ def _is_at_a_hole(walker: Walker) -> bool:
     return hidden > query.job.plan.most_holes * used
 
 
+@inline
+def _has_room(walker: Walker) -> bool:
+    candidates = walker.routing.scanner.candidates
+    has_room = candidates.count + 2 * _ROOM < len(candidates.lows)
+    return has_room and walker.waits + _ROOM <= len(walker.waiting)
+
+
 @inner
 def walk(walker: Walker) -> bool:
     """Leave the best rows as candidates, once routing has started; or say that the walk failed."""
-    query, waiting, candidates = walker.query, walker.waiting, walker.routing.scanner.candidates
+    query, waiting = walker.query, walker.waiting
     links, blocks = query.index.graph.links, query.index.lists.blocks
     walker.waits = walker.found = walker.cost = opened = 0
     walker.limit = walker.cut = np.inf
     fill_planes(query.router.point, query.router.rounded.square, walker.planes)
     _seed(walker)
-    # Hundreds of blocks can tie, as copies do. Then the scan has re-ranked some seeds itself.
-    is_going = walker.found >= query.job.k and not walker.routing.best.found
+    is_going = walker.found >= query.job.k and _has_room(walker)
     while is_going and walker.waits and -key_in(waiting[0]) <= walker.cut:
         first = walker.meetings
         for _ in range(min(2 + opened // 8, _MOST_AT_ONCE)):
@@ -295,8 +303,7 @@ def walk(walker: Walker) -> bool:
                 replace_top(waiting, walker.waits, waiting[walker.waits])
                 walker.meetings = _meet(walker, links[start : start + DEGREE], walker.meetings)
         _look_again(walker, _screen(walker, walker.met[first : walker.meetings]))
-        is_going = opened < MOST_OPENED and walker.waits + _ROOM <= len(waiting)
-        is_going &= 2 * candidates.count < len(candidates.lows)
+        is_going = opened < MOST_OPENED and _has_room(walker)
     for row in walker.met[: walker.meetings]:
         walker.seen[row >> 6] = 0
     walker.cost += _MEETING_COST * walker.meetings + _OPENING_COST * opened

@@ -1,9 +1,8 @@
 """Walks the graph, and then scans the near rows that were added after it was made."""
 
 from jlann.kernels.machine.jit import Kernel
-from jlann.kernels.search.best import start_best
 from jlann.kernels.search.candidates import rerank
-from jlann.kernels.search.query import ORIGINALS, IndexView, Job, RowSets
+from jlann.kernels.search.query import IndexView, Job, RowSets
 from jlann.kernels.search.routing import start_routing
 from jlann.kernels.search.searcher import Searcher, attach, begin, finish, take_query
 from jlann.kernels.search.walking import walk
@@ -30,7 +29,6 @@ def search_graph(
         begin(routing)
         start_routing(routing)
         if walk(group.walker):
-            start_best(group.best, job.k, ORIGINALS)
             rerank(routing.scanner.candidates, 0.0, True)
             routing.is_after_walk = True
             if rows > index.graph.count:
