@@ -41,7 +41,7 @@ class Place(NamedTuple):
 
     mark: log.Mark
     layout: tuple[Any, ...]  # of the file's arrays
-    count: int  # vectors among those
+    vectors: int  # among those
     freed: int = 0  # debt: the most bytes of them that a save would no longer write
     work: int = 0  # debt: what replaying takes, in rows
     pending: _Pending | None = None
@@ -60,7 +60,7 @@ class Place(NamedTuple):
             self.is_unrecorded
             or self.mark.base.commits_at is None
             or size >= 2 * (self.mark.base.size - self.freed)
-            or work > max(_LEAST_WORK, _MOST_WORK * self.count)
+            or work > max(_LEAST_WORK, _MOST_WORK * self.vectors)
         )
 
     def noted(self) -> list[records.Record]:
@@ -97,7 +97,7 @@ def _freed(state: State, change: Change) -> int:
     size += len(rows) * len(names) * _VALUE_BYTES
     if isinstance(change, Update):
         return size
-    size += len(rows) * place.mark.base.size // max(place.count, 1)
+    size += len(rows) * place.mark.base.size // max(place.vectors, 1)
     if snapshot.parts.ids.names:
         size += 4 * sum(map(len, snapshot.ids_of(rows)))
     if isinstance(store := snapshot.parts.store, SparseStore) and state.settings.store:

@@ -52,7 +52,7 @@ class Replay:
         self._fields: dict[str, tuple[list[Any], ...]] = defaultdict(lambda: ([], [], [], []))
         self._updates: dict[Any, dict[str, tuple[int, int, str | None]]] = defaultdict(dict)
         self._gone: dict[Any, None] = {}
-        self._wear: tuple[float, ...] = ()
+        self._wear: tuple[Any, ...] = ()
         self._calibration = b""
         self._debt: tuple[int, ...] = ()
 
@@ -124,8 +124,8 @@ class Replay:
                     by_field[name].append((place, *value))
             fields = {}
             for name, values in by_field.items():
-                *numbers, texts = zip(*values)
-                fields[name] = _values(*numbers, [text for text in texts if text is not None])
+                places, kinds, bits, texts = zip(*values)
+                fields[name] = _values(places, kinds, bits, [t for t in texts if t is not None])
             rows = rows_of_ids(snapshot, list(self._updates), "ids")
             snapshot = updates.updated(snapshot, rows, fields)
         return snapshot

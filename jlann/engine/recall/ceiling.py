@@ -32,7 +32,7 @@ def _missed(
     store: CodedStore, metric: str, query: np.ndarray, rows: np.ndarray, random: np.random.Generator
 ) -> int:
     vectors, errors = store.take(rows).astype(np.float64), store.errors(rows)
-    length, lengths = np.linalg.norm(query), np.linalg.norm(vectors, axis=1)
+    length, lengths = float(np.linalg.norm(query)), np.linalg.norm(vectors, axis=1)
     cosines = np.clip((vectors * query).sum(axis=1) / np.maximum(length * lengths, 1e-300), -1, 1)
     # An error turns a vector in a random direction, and leaves its length.
     along = errors * random.normal(size=len(rows)) * np.sqrt((1 - cosines**2) / len(query))

@@ -197,11 +197,12 @@ def explain(
     strategies: Counter[str] = Counter()
     if snapshot is None:
         strategies[EXACT.name] = len(_nothing(matrix, request).ids)
-    for _, some, filter_ in _filtered(snapshot, matrix, request) if snapshot else ():
-        read = np.zeros(some.shape[0], np.int64)
-        answer(snapshot, request, some, filter_, work=read)
-        strategies[planner.choose(snapshot, request, filter_, 0).strategy.name] += len(read)
-        work += int(read.sum())
+    else:
+        for _, some, filter_ in _filtered(snapshot, matrix, request):
+            read = np.zeros(some.shape[0], np.int64)
+            answer(snapshot, request, some, filter_, work=read)
+            strategies[planner.choose(snapshot, request, filter_, 0).strategy.name] += len(read)
+            work += int(read.sum())
     return {
         "strategy": max(strategies, key=strategies.__getitem__, default=EXACT.name),
         "work": work / max(count, 1),

@@ -192,7 +192,8 @@ def request_in(arguments: Mapping[str, Any]) -> Request:
         return request
     if isinstance(where, list | tuple):  # whose conditions may share an iterator
         where = _spent(where, 0, {})
-    return Request(*_values_of(request), only, exclude, where, unfiltered=request)
+    values = *_values_of(request), only, exclude, where
+    return Request(*values, unfiltered=request)  # type: ignore[call-arg, misc]
 
 
 def check_request(**options: Any) -> Request:

@@ -153,7 +153,7 @@ class Report(NamedTuple):
 <ul>{findings}</ul>
 <h2>Like for like</h2>
 <p>{STARS} The method "rotation" keeps every dimension, and saves only by fewer bits.</p>
-{"".join(f"<h3>{escape(title)}</h3>{_table(*rest)}" for title, *rest in self.comparisons())}
+{"".join(f"<h3>{escape(name)}</h3>{_table(top, rows)}" for name, top, rows in self.comparisons())}
 <h2>Curves</h2>
 <p>The error bars of recall are two standard errors, from the seeds and the choice of queries.
 The others are one standard deviation over the seeds. {baselines}</p>
