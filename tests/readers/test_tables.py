@@ -292,7 +292,7 @@ def test_a_lone_quote_is_a_token_between_tabs(read):
         ("id|v\na|[1,2]\n(2 rows)\n", "line 3: the footer counts 2 rows, but there are 1"),
         (",id,embedding\n0,a,[1. 2. ... 8. 9.]\n", "line 2: .*shortened"),
         ("\n\n", "empty"),
-        (gzip.compress(CLEAN.encode(, mtime=0))[:-9], "cut-off or damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut-off or damaged gzip"),
     ],
 )
 def test_a_broken_file_is_refused_by_line_and_cause(read, content, message):

@@ -106,8 +106,12 @@ def test_a_code_page_is_told_from_cut_tokens(read):
     ("name", "content", "message"),
     [
         ("w.vec", "999999999999 300\na 1 2\n", "line 1: the header promises 999,999,999,999"),
-        ("w.vec.gz", gzip.compress(b"999999999999 2\na 1 2\n"), "promises .* but there are 1"),
-        ("w.vec.gz", gzip.compress(b"1 9999999\na 1 2\n"), "line 2: 2 values follow"),
+        (
+            "w.vec.gz",
+            gzip.compress(b"999999999999 2\na 1 2\n", mtime=0),
+            "promises .* but there are 1",
+        ),
+        ("w.vec.gz", gzip.compress(b"1 9999999\na 1 2\n", mtime=0), "line 2: 2 values follow"),
         ("w.vec", "1 2\na 0.1 0.2\nb 0.3 0.4\n", "line 1: .*promises 1 vectors, but there are 2"),
         ("w.vec", "2 2\na 0.1 0.2 0.3\nb 0.4 0.5 0.6\n", "line 2: 3 values follow the token"),
         ("w.txt", "a 0.1 0.2\nb 0.3 0.4\nc 0.5\n", "line 3: 1 values follow the token"),
