@@ -93,7 +93,7 @@ def answer(
 ) -> runner.Answer:
     """Plan and run one part of a batch."""
     count = queries.shape[0]
-    choice = planner.choose(snapshot, request, filter_, count, radius)
+    choice = planner.choose(snapshot, request, filter_, count)
     k, depth = min(request.k, snapshot.count), min(request.depth, snapshot.count)
     task = runner.Task(k, depth, radius, filters.as_row_sets(filter_.exclude), work=work)
     threads = 1 if count == 1 else thread_count(request.threads)

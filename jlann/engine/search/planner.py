@@ -26,9 +26,7 @@ _MOST_LISTED = 2**24  # rows for all of a batch's ranges, which are copied to be
 _MOST_PLANS = 64
 
 
-def choose(
-    snapshot: Snapshot, request: Request, filter_: Filter, queries: int, radius: float = math.inf
-) -> Choice:
+def choose(snapshot: Snapshot, request: Request, filter_: Filter, queries: int) -> Choice:
     """The way to answer some queries whose filters `split` would keep together."""
     parts, listed = snapshot.parts, filter_.most_allowed
     if is_exact(snapshot, request):
@@ -43,8 +41,7 @@ def choose(
         if not plan.scans_all and listed in screened_sizes(parts, request.depth or request.k):
             return Choice(SCREENED_ROWS, plan, _as_lists(filter_))
         return Choice(FEW_ROWS, EXACTLY, _as_lists(filter_))
-    # A filter cuts the graph into pieces, and a radius gives the scan a limit from the start.
-    if plan.beam and not (filter_.selection or filter_.only) and radius == math.inf:
+    if plan.beam and not (filter_.selection or filter_.only):  # which would cut the graph apart
         return Choice(WALK, plan)
     return scan(plan, *_scanned_rows(snapshot, filter_, is_few, queries))
 
