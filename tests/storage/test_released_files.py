@@ -1,11 +1,13 @@
 """Files saved by each released format open whole. The files are never made again.
 
 A new format adds a folder beside `format-1`, with the same cases saved by it. From format 2 on,
-"fine" had two more vectors, which were removed and have left blanks.
+"fine" had two more vectors, which were removed and have left blanks. From format 3 on, "tuned" has a
+graph, which has lost 20 more vectors and lacks the last 10; and "logged" is a file with a log.
 """
 
 import datetime as dt
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,8 @@ from tests.brute_force import assert_exact, distances, recall
 
 FOLDERS = sorted((Path(__file__).parents[1] / "released").glob("format-*"))
 SAVED = [(folder, file.stem) for folder in FOLDERS for file in sorted(folder.glob("*.jlann"))]
+LOGGED = [folder / "logged.jlann" for folder, name in SAVED if name == "logged"]
+SAVED = [(folder, name) for folder, name in SAVED if name != "logged"]
 RECORDS = [
     {"text": "näme", "number": -7, "flag": True, "day": dt.date(2020, 2, 29), "list": [1, "a"]},
     {"text": "", "number": 2.5, "day": dt.datetime(2020, 2, 29, 12), "list": {"key": None}},
@@ -74,6 +78,9 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
         found, exact = (index.search(vectors[:200], **how) for how in ({}, {"delta": 0}))
         assert (found.distances <= exact.distances[:, -1:]).mean() >= 0.94
         assert len(index._live.snapshot.parts.lists.summaries.codes)  # read, or made by that search
+        has_graph = folder.name >= "format-3"
+        assert index.explain(vectors[:3])["strategy"] == ("walk" if has_graph else "cells")
+        assert index.search(vectors[-10:], 1).distances.max() == 0
     if name == "fine":  # fine codes that were misread would lose a vector's own row
         assert index.search(vectors, 1, probes=2).ids[:, 0].tolist() == list(ids)
         assert index._live.snapshot.parts.model.has_fine_codes
@@ -83,6 +90,25 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
     index.add(vectors[5:6], [new_id])
     index.remove(ids[5])
     assert index.search(vectors[5:6], 1, only=[new_id, ids[5]]).ids.tolist() == [[new_id]]
+
+
+@pytest.mark.parametrize("path", LOGGED, ids=lambda path: path.parent.name)
+def test_a_released_log_is_replayed_and_appended_to(images, path, tmp_path):
+    """Ten items were saved. Then came an add, a transaction and new attributes."""
+    vectors, ids = cases(images)["codes"][1], [f"item {row}" for row in range(12) if row != 3]
+    with jlann.open(shutil.copy(path, tmp_path)) as index:
+        assert index.ids().tolist() == ids
+        np.testing.assert_array_equal(index[ids], np.delete(vectors[:12], 3, axis=0))
+        assert index.attributes == {"model": "näme"}
+        assert index.metadata(["item 0", "item 7", "item 11"]) == [
+            {"body": "word0 rewritten"},
+            {"body": "word7 text", "rare": 2.5},
+            {"body": "word11 text"},
+        ]
+        for text, id in (("word5", "item 5"), ("rewritten", "item 0"), ("word10", "item 10")):
+            assert index.search_text(text, 2).ids.tolist() == [id, None]
+        index.add(vectors[20], ["new"])
+    assert jlann.load(tmp_path / path.name).search(vectors[20], 1).ids == ["new"]
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
