@@ -10,11 +10,13 @@ from jlann.engine.search.request import Request
 from jlann.engine.state.model import Model
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts
 from jlann.kernels.search.query import ESTIMATES, ORIGINALS, POINTS, Plan
+from jlann.kernels.vectors.rows import IP
 
 FIRST_CELLS = 8  # scanned before a full scan, so that it starts with a tight limit
 # Fine codes set the limit by their upper bounds, which lets in as much as about this many more
 # standard deviations of a 1-bit code would.
 _FINE_HEAD_START = 0.3
+_IP_DEVIATIONS = 0.7  # more, since a long vector whose code errs is lost to many queries at once
 _FIXED_DEVIATIONS = 3.09  # under `probes`; they lose 1 in 1,000 neighbours that only just belong
 # Cells are opened at this much more effort, and blocks scanned at this much less. That finds about
 # as many neighbours as whole cells do. Speed is much the same from half of it to twice as much.
@@ -36,6 +38,7 @@ def _cells_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> di
         "reach": efforts.reach(effort, k),
         "cosine": efforts.cosine(effort, k, model.fitted, dim),
         "least_unit": efforts.least_unit(model.norm_spread),
+        "length_reach": efforts.deviations(effort) * model.norm_spread,
         "most_probes": most,
         "block_reach": efforts.reach(effort - _SUMMARY_EFFORT, k) * by_blocks,
         "open_reach": efforts.reach(effort + _SUMMARY_EFFORT, k),
@@ -49,9 +52,10 @@ def plan_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> Plan
     """The plan of a search that stops by the rule, and re-ranks by the originals."""
     cells = _cells_at(model, effort, k, by_blocks)
     head_start = _FINE_HEAD_START if model.has_fine_codes and "scans_all" not in cells else 0
-    bound = tails.bound_of(model, max(efforts.deviations(effort) - head_start, 0.1))
+    deviations = efforts.deviations(effort) + _IP_DEVIATIONS * (model.space.metric == IP)
+    bound = tails.bound_of(model, max(deviations - head_start, 0.1))
     if model.bits == 1 and not model.lossy:
-        bound["prefix_deviations"] = efforts.deviations(effort)
+        bound["prefix_deviations"] = deviations
     return Plan(ranks_by=ORIGINALS, **bound, **cells)
 
 

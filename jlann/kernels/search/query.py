@@ -38,6 +38,7 @@ class Plan(Struct):
     reach: float  # and more of them, as this and the next tell the stopping rule
     cosine: float
     least_unit: float  # of the stopping rule
+    length_reach: float  # and how far its rows' lengths may lift a cell, under ip
     most_probes: int  # past this many, a full scan costs less
     block_reach: float  # in place of `reach` where there are summaries; 0 to scan cells whole
     open_reach: float  # for the cells whose summaries are scanned

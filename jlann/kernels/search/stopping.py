@@ -3,10 +3,11 @@
 Let s be a cell's score, r its rank, s₁ the best score and T the k-th best key so far. A query's
 *unit* u is its squared distance from the best cell's centroid, plus the larger of that and a usual
 squared residual; under ip it has a floor. T − s₁ is added if that is positive. A cell is scanned if
-either test asks for it:
+any test asks for it:
 
 - It is not far behind: r · ((s − s₁) / u)⁴ · exp(6 asinh(4 (s − T) / u)) is below the plan's reach.
 - Its vectors could well beat T by chance, were their residuals to point in random directions.
+- Under ip, its longer vectors could, once T is past s₁, as when a filter hides the best.
 
 A query that has found nothing good has a high T, and so goes on, whether the cause is a filter, a
 removal, a deep k or the query itself. docs/recall.md says how the numbers were found.
@@ -64,6 +65,7 @@ def cut_off(
     limit, sure = lowest + _FIRST_GUESS * unit, lowest
     if best.limit < np.inf and reach > 0.0:
         limit, sure = best.limit, max(_by_chance(best, cell), lowest)
+        sure = max(sure, limit + min(limit - lowest, best.query.job.plan.length_reach))
         unit += max(limit - lowest, 0.0)
     base = max(lowest, limit - _MOST_LEAD * unit)
     low, high = lowest, max(max(base, limit) + unit * math.sqrt(math.sqrt(reach)), sure)
