@@ -262,7 +262,7 @@ def test_opening_never_fits(tmp_path, monkeypatch):
         index.add(ROWS[start : start + 10] + start)
         with monkeypatch.context() as patch:
             patch.setattr("jlann.engine.write.building.fit_model", None)
-            patch.setattr("jlann.engine.write.rounding.fit_centroids", None)
+            patch.setattr("jlann.engine.write.rounding.fit_means", None)
             np.testing.assert_array_equal(jlann.load(path)[index.ids()], index[index.ids()])
 
 

@@ -1,8 +1,8 @@
 """Files saved by each released format open whole. The files are never made again.
 
 A new format adds a folder beside `format-1`, with the same cases saved by it. From format 2 on,
-"fine" had two more vectors, which were removed and have left blanks. From format 3 on, "tuned" has a
-graph, which has lost 20 more vectors and lacks the last 10; and "logged" is a file with a log.
+"fine" had two more vectors, which were removed and have left blanks. From format 3 on, "tuned" has
+a graph, which has lost 20 more vectors and lacks the last 10; and "logged" is a file with a log.
 """
 
 import datetime as dt

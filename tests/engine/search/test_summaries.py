@@ -58,7 +58,8 @@ def test_sorting_loses_no_entry_and_puts_like_beside_like(rows, cells):
     inverted = summarised(parts.settings, model, inverted, 2)
     after = entries_of(inverted)
     np.testing.assert_array_equal(np.unique(after, axis=0), np.unique(before, axis=0))
-    np.testing.assert_array_equal(after, entries_of(parts.lists))
+    alone = lists.filled(entries, count, model.centroids.count, model.space.width, False, 1)
+    np.testing.assert_array_equal(after, entries_of(summarised(parts.settings, model, alone, 1)))
     assert spread_in_blocks(inverted, rows) < 0.85 * spread
     # A full scan reads the first `primaries` of each list, and must meet every row.
     held, in_cells, places = lists.locate(inverted)
@@ -108,7 +109,7 @@ def test_points_in_few_dimensions_are_not_left_to_a_full_scan(dim):
     queries, vectors = np.split(np.random.default_rng(0).random((40_200, dim)), [200])
     index = built(vectors)
     parts = parts_of(index)
-    assert not make_plan(parts.model, parts.calibration, Request(10)).scans_all
+    assert not make_plan(parts, Request(10)).scans_all
     assert recall(distances("l2", queries, vectors), index.search(queries, 10).ids) >= 0.95
 
 
