@@ -7,7 +7,7 @@ Each pass reads the last one's links and writes new choices, so threads cannot s
 import numpy as np
 
 from jlann.kernels.graph.leaves import Sketches
-from jlann.kernels.graph.nodes import DEGREE, UNUSED
+from jlann.kernels.graph.nodes import DEGREE, UNUSED, list_unseen
 from jlann.kernels.heaps import key_in, pack
 from jlann.kernels.machine.dots import FOUR, dot_bytes
 from jlann.kernels.machine.jit import Kernel, inline, inner
@@ -89,13 +89,7 @@ def _offer(linker: Linker, place: int, count: int) -> None:
 
 @inline
 def _add_unseen(linker: Linker, others: I32, count: int) -> int:
-    items, seen = linker.items, linker.seen
-    for other in others:
-        row = max(other, 0)
-        word, bit = seen[row >> 6], np.int64(other != UNUSED) << (row & 63)
-        seen[row >> 6], items[count] = word | bit, row
-        count += ~word & bit != 0
-    return count
+    return list_unseen(others, len(linker.links) // DEGREE, linker.seen, linker.items, count)
 
 
 @inner

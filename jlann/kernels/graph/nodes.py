@@ -77,14 +77,39 @@ def fill_planes(point: F32, square: float, planes: Planes) -> None:
 
 
 @inline
-def differing_bits(words: I64, row: int, planes: I64) -> int:
+def _differing_in_word(word: int, planes: I64, at: int) -> int:
+    low = count_bits(word ^ planes[at]) + 2 * count_bits(word ^ planes[_WORDS + at])
+    high = count_bits(word ^ planes[2 * _WORDS + at]) + 2 * count_bits(
+        word ^ planes[3 * _WORDS + at]
+    )
+    return low + 4 * high
+
+
+@inline
+def differing_bits(words: I64, row: int, planes: I64, is_short: bool) -> int:
+    """A short code fills at most four of a node's words."""
     found = 0
-    for at in range(_WORDS):
-        word = words[8 * row + at]
-        found += count_bits(word ^ planes[at]) + 2 * count_bits(word ^ planes[_WORDS + at])
-        found += 4 * count_bits(word ^ planes[2 * _WORDS + at])
-        found += 8 * count_bits(word ^ planes[3 * _WORDS + at])
+    for at in range(4):
+        found += _differing_in_word(words[8 * row + at], planes, at)
+    if not is_short:
+        for at in range(4, _WORDS):
+            found += _differing_in_word(words[8 * row + at], planes, at)
     return found
+
+
+@inline
+def list_unseen(others: I32, nodes: int, seen: I64, out: I32, count: int) -> int:
+    """Append the links whose bits are not yet set, and set those. Returns the new count.
+
+    A link that leads to no node is passed over, which also checks those of a mapped file.
+    """
+    for other in others:
+        is_node = 0 <= other < nodes
+        row = np.int64(other) * is_node
+        word, bit = seen[row >> 6], np.int64(is_node) << (row & 63)
+        seen[row >> 6], out[count] = word | bit, row
+        count += ~word & bit != 0
+    return count
 
 
 @inline

@@ -21,12 +21,13 @@ from jlann.kernels.graph.nodes import (
     Planes,
     differing_bits,
     fill_planes,
+    list_unseen,
     new_planes,
 )
 from jlann.kernels.heaps import ROW_MASK, key_in, pack, replace_top, rise
 from jlann.kernels.machine.jit import inline, inner
-from jlann.kernels.machine.lanes import LANES, broadcast, load, maximum, prefetch, store
-from jlann.kernels.machine.selection import LARGEST, floats, pick_smallest
+from jlann.kernels.machine.lanes import LANES, broadcast, first_bit, load, maximum, prefetch, store
+from jlann.kernels.machine.selection import LARGEST, floats, mask_within, pick_smallest
 from jlann.kernels.machine.structs import F32, I32, I64, U8, Struct
 from jlann.kernels.search.best import ROWS_AHEAD, as_key
 from jlann.kernels.search.candidates import drop_ruled_out, take_lowest
@@ -62,6 +63,7 @@ class Walker(Struct):
     cells: I32
     keys: F32
     margins: F32
+    lows: F32
     waiting: I64  # a heap of the nodes to open, with their keys negated
     waits: int
     nearest: I64  # a heap of the best keys so far
@@ -87,6 +89,7 @@ def new_walker(index: IndexView, routing: Routing) -> Walker:
         cells=np.zeros(_ROOM, np.int32),
         keys=floats(_ROOM + LANES),
         margins=floats(_ROOM),
+        lows=floats(_ROOM),
         waiting=np.zeros(4 * MOST_OPENED + _ROOM, np.int64),
         nearest=np.zeros(_ROOM, np.int64),
         look_cost=_LOOK_COST + look_bytes,
@@ -175,16 +178,7 @@ def _look_again(walker: Walker, count: int) -> None:
 
 @inline
 def _meet(walker: Walker, others: I32, meetings: int) -> int:
-    """List the rows that have a node and come for the first time."""
-    seen, met, nodes = walker.seen, walker.met, walker.query.index.graph.count
-    for other in others:
-        row = np.int64(other)
-        is_node = 0 <= row < nodes  # which also checks the links of a mapped file
-        row *= is_node
-        word, bit = seen[row >> 6], np.int64(is_node) << (row & 63)
-        seen[row >> 6], met[meetings] = word | bit, row
-        meetings += ~word & bit != 0
-    return meetings
+    return list_unseen(others, walker.query.index.graph.count, walker.seen, walker.met, meetings)
 
 
 @inner
@@ -225,30 +219,49 @@ def _seed(walker: Walker) -> None:
 
 
 @inner
+def _estimate(walker: Walker, met: I32) -> None:
+    """From some nodes' codes, their keys less their cells' coarse distances; and lower bounds."""
+    query, graph, planes = walker.query, walker.query.index.graph, walker.planes
+    cells, keys, errors, lows = walker.cells, walker.keys, walker.margins, walker.lows
+    words, factors, node_cells, bits = graph.words, graph.factors, graph.cells, planes.words
+    coarse, last = query.router.coarse, np.uint32(len(walker.is_measured) - 1)
+    base, step, is_short = (
+        np.float32(planes.base),
+        np.float32(planes.step),
+        len(planes.levels) <= 256,
+    )
+    for row in met[:_AHEAD]:
+        prefetch(factors, np.int64(row) * LANES)
+    for at in range(len(met)):
+        prefetch(factors, np.int64(met[min(at + _AHEAD, len(met) - 1)]) * LANES)
+        row = np.int64(met[at])
+        product = base - step * np.float32(differing_bits(words, row, bits, is_short))
+        start = row * LANES + FACTORS_AT
+        keys[at] = key = factors[start + OFFSET] + factors[start + SCALE] * product
+        cells[at] = cell = min(np.uint32(node_cells[start + NODE_CELL]), last)
+        errors[at], lows[at] = factors[start + ERROR], key + coarse[cell]
+
+
+@inner
 def _screen(walker: Walker, met: I32) -> int:
     """Keep as this round's rows those that may beat the cut, going by their nodes' codes."""
-    query, graph, planes = walker.query, walker.query.index.graph, walker.planes
+    query, index, coarse = walker.query, walker.query.index, walker.query.router.coarse
     rows, cells, keys, errors = walker.rows, walker.cells, walker.keys, walker.margins
-    coarse, last, count = query.router.coarse, len(walker.is_measured) - 1, 0
-    base, step, cut = np.float32(planes.base), np.float32(planes.step), np.float32(walker.cut)
-    share = np.float32(2 * _DEVIATIONS / math.sqrt(len(planes.levels)))
+    lows, cut, count, kept = walker.lows, np.float32(walker.cut), 0, 0
+    share = np.float32(2 * _DEVIATIONS / math.sqrt(len(walker.planes.levels)))
     rounding = np.float32(ROUNDING * query.router.rounded.square)
-    for row in met[:_AHEAD]:
-        prefetch(graph.factors, np.int64(row) * LANES)
-    for at in range(len(met)):
-        prefetch(graph.factors, np.int64(met[min(at + _AHEAD, len(met) - 1)]) * LANES)
-        row = np.int64(met[at])
-        product = base - step * np.float32(differing_bits(graph.words, row, planes.words))
-        start = row * LANES + FACTORS_AT
-        key = graph.factors[start + OFFSET] + graph.factors[start + SCALE] * product
-        cell, error = (
-            min(max(graph.cells[start + NODE_CELL], 0), last),
-            graph.factors[start + ERROR],
-        )
-        rows[count], cells[count], keys[count], errors[count] = row, cell, key, error
-        count += key + coarse[cell] - share * error * np.sqrt(coarse[cell] + rounding) <= cut
+    usual = share * np.sqrt(np.float32(walker.coarse) + rounding)  # until a cell is measured
+    _estimate(walker, met)
+    for at in range(0, len(met), LANES):
+        store(lows, at, load(lows, at) - load(errors, at) * usual)
+    for start in range(0, len(met), 4 * LANES):
+        mask = mask_within(lows, start, len(met), cut)
+        while mask:
+            at, mask = start + first_bit(mask), mask & (mask - 1)
+            rows[count], cells[count] = met[at], cells[at]
+            keys[count], errors[count] = keys[at], errors[at]
+            count += 1
     _measure_cells(walker, count)
-    kept, index = 0, query.index
     for at in range(count):
         rows[kept], distance = rows[at], coarse[cells[at]]
         low = keys[at] + distance - share * errors[at] * np.sqrt(distance + rounding)
