@@ -1,4 +1,4 @@
-"""What shards and Dask cost, and a billion vectors on paper. Prints the tables of docs/dask.md."""
+"""What shards and Dask cost, and a billion vectors on paper."""
 
 import tempfile
 from functools import partial

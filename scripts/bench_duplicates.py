@@ -1,18 +1,15 @@
-"""Near-duplicates and the neighbour graph of a whole corpus, on one thread."""
-
-from functools import partial
+"""The near-duplicates of a whole corpus, on one thread."""
 
 import click
 import faiss
 import numpy as np
-from bench_common import K, corpus_options, indexed, keep_to_one_core
+from bench_common import corpus_options, indexed, keep_to_one_core
 
 from jlann.cli.common import print_table
 from jlann.evaluation.bench.peers import Faiss
 from jlann.evaluation.corpora import Corpus, load_corpus
 from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.timing import time_call
-from jlann.evaluation.truth import ground_truth
 
 radius_option = click.option("--radius", default=0.05, show_default=True, help="Under cosine.")
 _EXACT_ROWS = 5000  # that FAISS Flat is timed on, and that give the true pairs
@@ -82,42 +79,6 @@ def growth(rows: int, radius: float) -> None:
         found, building, seconds = build_and_join(load_corpus("passages", size), radius)
         table.append([f"{size:,}", f"{building:.1f}", f"{seconds:.2f}", f"{len(found):,}"])
     print_table(["vectors", "build, s", "pairs, s", "pairs"], table)
-
-
-def race_graphs(corpus: Corpus) -> None:
-    from pynndescent import NNDescent
-
-    vectors, metric = corpus.vectors, {"l2": "euclidean", "cosine": "cosine"}[corpus.metric]
-    everything, sample = (
-        np.arange(len(vectors)),
-        np.random.default_rng(0).permutation(len(vectors))[:1000],
-    )
-    truth, table = ground_truth(vectors, vectors[sample], K + 1, corpus.metric), []
-
-    def note(name: str, ids: np.ndarray, seconds: float) -> None:
-        recall = (truth.recall(ids[sample]) * (K + 1) - 1) / K  # finding itself does not count
-        table.append([name, f"{recall:.3f}", f"{seconds:.1f}"])
-
-    NNDescent(vectors[:5000], metric, n_jobs=1)  # compiles
-    for width in (20, 30):
-        descent, seconds = time_call(
-            partial(NNDescent, vectors, metric, n_neighbors=width, n_jobs=1)
-        )
-        note(f"PyNNDescent, n_neighbors={width}", descent.neighbor_graph[0], seconds)
-    indexed(corpus, slice(5000))
-    index, building = time_call(indexed, corpus)
-    for recall in (0.75, 0.92):
-        found, seconds = time_call(partial(index.similar, everything, recall=recall, threads=1))
-        note(f"jlann, recall={recall}", np.c_[everything, found.ids], building + seconds)
-    print_table(["system", "recall", "seconds"], table, title=corpus.name)
-
-
-@main.command()
-@corpus_options("glosses")
-def graph(sources: list[str], rows: int | None) -> None:
-    """Each row's ten neighbours, build included, beside PyNNDescent, which must be installed."""
-    for source in sources:
-        race_graphs(open_corpus(source, rows=rows))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,6 @@ from bench_common import (
 
 import jlann
 from jlann.cli.common import print_table
-from jlann.engine.search.selections import select
 from jlann.evaluation.bench.contenders import Contender, Knob, Tuned, steps
 from jlann.evaluation.bench.systems import SYSTEMS
 from jlann.evaluation.bench.tuning import MODES, RECALLS, Curve, best_crossings
@@ -199,41 +198,6 @@ def own(sources: list[str], rows: int | None) -> None:
     """A filter for each query: its tenant's rows, or all but what it has seen."""
     for source in sources:
         race_own_filters(open_corpus(source, rows=rows))
-
-
-def time_conditions(count: int) -> dict[str, float]:
-    random = np.random.default_rng(0)
-    # The vectors hardly matter here, so they are short, and in one cell.
-    index, vectors = jlann.Index(cells=1, store=None), random.standard_normal((count, 8), "f4")
-    codes, prices = random.integers(0, 20, count), random.uniform(0, 100, count)
-    kinds = np.array([f"kind {code}" for code in range(20)])[codes]
-    index.add(vectors, metadata={"kind": kinds, "price": prices})
-
-    def meeting(price: float) -> Any:
-        where = {"kind": "kind 7", "price": {"$lt": price}}
-        return select(index._live.snapshot, where, None, None, False)
-
-    calls = {
-        "new condition": lambda at: meeting(50 + at / 1000),
-        "seen before": lambda _: meeting(50),
-        "NumPy, on strings": lambda at: (kinds == "kind 7") & (prices < 50 + at / 1000),
-        "NumPy, on integer codes": lambda at: (codes == 7) & (prices < 50 + at / 1000),
-        "add": lambda at: index.add(vectors[at], metadata={"kind": "kind 1", "price": 9.5}),
-        "update": lambda at: index.update(at, {"price": 1.5}),
-    }
-    reads, writes = (dict(list(calls.items())[part]) for part in (slice(4), slice(4, None)))
-    return seconds_each(reads, 10) | seconds_each(writes, 20)
-
-
-@main.command()
-@click.option("--rows", default=1_000_000, show_default=True)
-def conditions(rows: int) -> None:
-    """What conditions and single writes cost, in a large index and in one a hundredth its size."""
-    table = []
-    for count in (rows // 100, rows):
-        times = time_conditions(count)
-        table.append([f"{count:,}", *(f"{1e6 * seconds:,.0f}" for seconds in times.values())])
-    print_table(["rows", *times], table, title="Microseconds")
 
 
 if __name__ == "__main__":

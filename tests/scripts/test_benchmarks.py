@@ -38,16 +38,11 @@ def table(images, tmp_path):
         ("bench_filters.py own", "recall", 0.92),
         ("bench_stores.py --peers scalar --cells 8", "recall", 0.9),
         ("bench_duplicates.py pairs", "share found", 0.5),
-        ("bench_upkeep.py ageing", "recall", 0.92),
-        ("bench_upkeep.py stores", "recall", 0.3),
+        ("bench_ageing.py", "recall", 0.92),
     ],
 )
 def test_both_sides_of_a_comparison_answer_the_same_question(table, command, column, least):
     assert min(float(row[column]) for row in table(*command.split())) >= least
-
-
-def test_adding_is_timed_at_three_sizes(table):
-    assert [row["vectors"] for row in table("bench_upkeep.py", "adding")] == ["121", "405", "1,215"]
 
 
 def test_the_profile_covers_each_stage_of_the_real_search(table, images, tmp_path):

@@ -1,4 +1,4 @@
-"""A million vectors, and a file larger than memory."""
+"""Builds and searches a 3 GB file with the command, in half that memory. Needs 10 GB of disk."""
 
 import csv
 import subprocess
@@ -8,56 +8,14 @@ from pathlib import Path
 
 import click
 import numpy as np
-from bench_common import K, cached_builder
+from bench_common import K
 
-from jlann.cli.bench import print_result
-from jlann.cli.common import human_bytes, print_table, progress_bars
-from jlann.evaluation.bench.contest import run_bench
-from jlann.evaluation.bench.systems import SYSTEMS
+from jlann.cli.common import human_bytes, print_table
 from jlann.evaluation.corpora import load_corpus
 from jlann.evaluation.timing import time_call
 from jlann.evaluation.truth import ground_truth
 
 WIDE = 768
-million_option = click.option("--rows", default=1_000_000, show_default=True)
-
-
-@click.group(help=__doc__)
-def main() -> None:
-    pass
-
-
-@main.command()
-@million_option
-@click.option("--systems", default="jlann,ivf", show_default=True, help="As for jlann bench.")
-def growth(rows: int, systems: str) -> None:
-    """A tenth of the passages and then all, beside FAISS, whose first builds take many minutes."""
-    costs = {}
-    for size in (rows // 10, rows):
-        corpus = load_corpus("passages", size)
-        entrants = {name: SYSTEMS[name].variants(corpus, 1) for name in systems.split(",")}
-        with progress_bars():
-            result = run_bench(cached_builder(corpus), entrants, [K], 1.0)
-        print_result(result)
-        click.echo()
-        for row in result["best"]:
-            if row["recall"] == 0.95:
-                build = row["build"]
-                cost = [
-                    build["seconds"],
-                    size * build["bytes_per_vector"],
-                    1 / row["queries_per_second"],
-                ]
-                costs.setdefault((SYSTEMS[row["system"]].title, row["mode"]), []).append(cost)
-    print_table(
-        ["system", "mode", "build time", "bytes beyond originals", "query time at recall 0.95"],
-        [
-            [*names, *(f"{ratio:.1f}×" for ratio in np.divide(both[1], both[0]))]
-            for names, both in costs.items()
-            if len(both) == 2
-        ],
-        title=f"Growth from {rows // 10:,} to {rows:,} vectors",
-    )
 
 
 def write_wide_passages(rows: int, folder: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -73,11 +31,10 @@ def write_wide_passages(rows: int, folder: Path) -> tuple[np.ndarray, np.ndarray
     return vectors, queries
 
 
-@main.command()
-@million_option
+@click.command(help=__doc__)
+@click.option("--rows", default=1_000_000, show_default=True)
 @click.option("--limit", default=1_500_000_000, show_default=True, help="For prlimit --data.")
-def memory(rows: int, limit: int) -> None:
-    """Build and search a 3 GB file with the command, in half that memory. Needs 10 GB of disk."""
+def main(rows: int, limit: int) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         vectors, queries = write_wide_passages(rows, folder)
