@@ -42,7 +42,7 @@ class Routing(Struct):
     scanner: Scanner
     chooser: Chooser
     by_blocks: bool  # summaries are in use
-    is_after_walk: bool  # so only the entries that have no summary are left to scan
+    later_reach: float  # after a walk, the reach for the entries with no summary; else 0
     measured: int
     cells: I32
     scores: F32
@@ -71,7 +71,7 @@ def start_routing(routing: Routing) -> None:
     index, router, plan = query.index, query.router, query.job.plan
     routing.measured = routing.nearest = routing.scanned = routing.chooser.count = 0
     routing.best_score, routing.needs_full_scan = np.inf, plan.scans_all
-    routing.is_after_walk = False
+    routing.later_reach = 0.0
     router.is_precise = plan.rounding == 1.0
     # A summary says little of the few rows that a filter allows, and their own lists have none.
     is_filtered = query.only.given and not query.only.is_rest
@@ -179,8 +179,8 @@ def next_round(routing: Routing) -> bool:
     fewest, most = plan.probes, max(plan.probes, _FIRST_ROUND)
     if scanned:
         fewest, most = 1 if is_full else min(2 * scanned, cells), _GROWTH * (scanned + 2)
-    opens = by_blocks and not routing.is_after_walk
-    reach = plan.open_reach if opens else plan.block_reach if by_blocks else plan.reach
+    opens = by_blocks and routing.later_reach == 0.0
+    reach = plan.open_reach if opens else routing.later_reach if by_blocks else plan.reach
     wide = cut = _measure_cells(routing, reach, fewest, most * (2 if opens else 1))
     if opens:
         cut = _cut_off(routing, plan.block_reach, fewest, most)

@@ -214,3 +214,13 @@ def test_settings_that_no_walk_suits_are_refused(settings):
         Index(graph=True, **settings)
     with pytest.raises(ValueError, match='True, False or "auto"; got 1'):
         Index(graph=1, **settings)
+
+
+def test_queries_whose_neighbours_all_came_later_get_the_recall(index, data):
+    """Too few to cause a refit, they fall between the cells."""
+    random = np.random.default_rng(0)
+    later, queries = np.split(data[0].mean(axis=0) + random.normal(0, 25, (150, 196)), [50])
+    index.add(later)
+    assert index._live.snapshot.parts.graph.count == COUNT
+    truth = distances("l2", queries, np.vstack([data[0], later.astype(np.float32)]))
+    assert_walks_well(index, queries, truth)
