@@ -58,14 +58,13 @@ def cut_off(
     count = len(scores) - LANES
     if count < fewest:
         return np.inf
-    coarse = best.query.router.coarse[cell]
-    unit = (
-        max(coarse + max(best.query.index.residual, coarse), best.query.job.plan.least_unit) + 1e-30
-    )
+    coarse, plan = best.query.router.coarse[cell], best.query.job.plan
+    unit = max(coarse + max(best.query.index.residual, coarse), plan.least_unit) + 1e-30
     limit, sure = lowest + _FIRST_GUESS * unit, lowest
     if best.limit < np.inf and reach > 0.0:
         limit, sure = best.limit, max(_by_chance(best, cell), lowest)
-        sure = max(sure, limit + min(limit - lowest, best.query.job.plan.length_reach))
+        if plan.length_reach > 0.0:
+            sure = max(sure, limit + min(limit - lowest, plan.length_reach))
         unit += max(limit - lowest, 0.0)
     base = max(lowest, limit - _MOST_LEAD * unit)
     low, high = lowest, max(max(base, limit) + unit * math.sqrt(math.sqrt(reach)), sure)
