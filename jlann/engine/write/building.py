@@ -16,6 +16,7 @@ from jlann.engine.state.id_map import Ids
 from jlann.engine.state.mapping import mapping_of
 from jlann.engine.state.memory import with_room
 from jlann.engine.state.metadata import Table
+from jlann.engine.state.model import Model
 from jlann.engine.state.settings import SMALL, Settings
 from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import SparseStore, Store, empty_store
@@ -61,6 +62,22 @@ def _trials(snapshot: Snapshot, sample: Sample | None, threads: int) -> list[cal
         sample = draw_sample(parts.store, snapshot.present(), random, threads)
     rows = sample.stand_ins(calibration.STAND_INS, lists.code_errors(parts.lists, snapshot.rows))
     return calibration.trials_of_stand_ins(snapshot, rows, threads)
+
+
+def _listed(settings: Settings, model: Model, entries: Entries, count: int, threads: int) -> Lists:
+    shape = model.centroids.count, model.space.width, model.lossy
+    return summarised(settings, model, lists.filled(entries, count, *shape, threads), threads)
+
+
+def _spilled_if_it_pays(
+    snapshot: Snapshot, entries: Entries, trials: list[calibration.Trial], threads: int
+) -> Snapshot:
+    parts, count = snapshot.parts, snapshot.rows
+    model = replace(parts.model, copies=1)
+    primaries = _listed(parts.settings, model, _primary_entries(entries, count), count, threads)
+    unspilled = snapshot.but(replace(parts, model=model, lists=primaries))
+    costs = [calibration.scan_cost(each, trials, threads) for each in (snapshot, unspilled)]
+    return snapshot if costs[0] <= _SPILL_GAIN * costs[1] else unspilled
 
 
 def _with_walks(snapshot: Snapshot, trials: list[calibration.Trial], threads: int) -> Snapshot:
@@ -136,7 +153,6 @@ def build(
         parts = Parts(settings, model, inverted, store, no_codes, ids, queries=queries)
         return Snapshot(parts, count, 0, next_id, Upkeep(), table)
     model, sample = fit_model(settings, store, count, projection, threads)
-    width, cells = model.space.width, model.centroids.count
     row_codes = np.zeros((0, model.row_code_words), np.float32)
     row_codes = with_room(row_codes, 0, count, from_file=mapping_of(store.values) is not None)
     entries = entries_for(model, count, row_codes)
@@ -144,20 +160,13 @@ def build(
     model = with_biases(model, entries, sample)
     kept = store if settings.store else empty_store(dim, sparse)
 
-    def listed(some: Entries) -> Lists:
-        inverted = lists.filled(some, count, cells, width, model.lossy, threads)
-        return summarised(settings, model, inverted, threads)
-
-    parts = Parts(settings, model, listed(entries), kept, row_codes, ids, queries=queries)
+    inverted = _listed(settings, model, entries, count, threads)
+    parts = Parts(settings, model, inverted, kept, row_codes, ids, queries=queries)
     snapshot = Snapshot(parts, count, 0, next_id, Upkeep(), table)
-
     trials = _trials(snapshot, sample, threads)
     if trials and model.copies > 1:
-        primaries = listed(_primary_entries(entries, count))
-        unspilled = snapshot.but(replace(parts, model=replace(model, copies=1), lists=primaries))
-        costs = [calibration.scan_cost(each, trials, threads) for each in (snapshot, unspilled)]
-        snapshot = snapshot if costs[0] <= _SPILL_GAIN * costs[1] else unspilled
+        snapshot = _spilled_if_it_pays(snapshot, entries, trials, threads)
     snapshot.upkeep = upkeep.fresh(entries, count, snapshot.parts.lists)
-    del entries
+    del entries, inverted, parts  # to make room for a graph
     snapshot = _with_graph(_measured(snapshot, trials, threads), trials, threads)
     return with_store_recall(snapshot, threads)
