@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration
+from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Walks
 
 LEAST_MISS = 0.002  # no measurement vouches for a smaller share of misses
 # The log of the reach, as a line in the effort: the least at which `headwords` gets its recall.
@@ -21,6 +21,10 @@ _CHANCE_SHARE = 1 / 72  # fitted to Gaussian clusters whose nearest were removed
 _UNIT_SPREADS, _HIGHEST_FLOOR = 24.0, 1.2
 _ROUTING_SLOPE = 0.25  # half as much again finds under 2% of what is missed, on four corpora
 _LEAST_DEVIATIONS = 0.25
+# A walk's last misses come harder than a scan's, for queries unlike the data such as foreign words.
+# So past this effort, it is given this much more for each further unit.
+_WALK_KNEE, _WALK_SLOPE = 2.7, 0.65
+_WALK_IP_EFFORT = 0.8  # more, since links join rows that are near, whatever their products
 _PAST_THE_LAST = 1.25  # the effort that is taken to divide the misses by e, where none was measured
 
 
@@ -30,6 +34,15 @@ def effort_for(calibration: Calibration, k: int, miss: float) -> float:
     if calibration.is_of_queries and k <= DEPTHS[-1]:
         return needed
     return max(-math.log(miss), needed)
+
+
+def walk_effort_for(
+    calibration: Calibration, walks: Walks, k: int, miss: float, is_ip: bool
+) -> float:
+    effort, gain = effort_for(calibration._replace(misses=walks.misses), k, miss), -math.log(miss)
+    if calibration.is_of_queries:
+        return effort
+    return max(effort, gain + _WALK_SLOPE * max(gain - _WALK_KNEE, 0)) + _WALK_IP_EFFORT * is_ip
 
 
 def needed_effort(misses: np.ndarray, miss: float) -> float:

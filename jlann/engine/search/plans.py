@@ -88,7 +88,8 @@ def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | 
     if not (parts.graph and calibration and calibration.walks) or k > DEPTHS[-1]:
         return None
     walks = calibration.walks
-    effort = efforts.effort_for(calibration._replace(misses=walks.misses), k, 1 - request.target)
+    is_ip = parts.model.space.metric == IP
+    effort = efforts.walk_effort_for(calibration, walks, k, 1 - request.target, is_ip)
     scan_work = efforts.work_at(walks.scan_work, k, scan_effort)
     scan_work += parts.model.centroids.count + _RERANK_WORK * k  # which a walk's work includes
     pays = efforts.work_at(walks.work, k, effort) < scan_work
