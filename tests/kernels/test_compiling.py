@@ -123,7 +123,8 @@ def test_a_child_forked_while_a_kernel_is_compiled_can_compile():
 
 def run_on_empty_cache(script, folder, *arguments):
     file = folder / "script.py"
-    file.write_text(script)
+    if not file.exists():  # older Numbas take a file that was written again for a changed one
+        file.write_text(script)
     settings = {"NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, file, *arguments]
     done = subprocess.run(command, env=os.environ | settings, capture_output=True, timeout=PATIENCE)
