@@ -35,8 +35,9 @@ _MARGIN, _HIDDEN_MARGIN, _IP_MARGIN = 2.2, 1.2, 3.5
 # Under ip, a few long vectors may answer most queries, which then miss together. So a filter that
 # brings others to the top gets a recall that scatters like that of a sample of about this size.
 _IP_SAMPLE = 125
-# For each k, how many blends are tried, and a margin that covers the error of so small a sample.
-_BLENDS = {10: (400, 1.8), 100: (64, 1.3)}
+# For each k, how many blends are tried, and a margin. Among wide, tight clusters, blends of new
+# vectors miss twice as much as those of stored ones.
+_BLENDS = {10: (400, 2.4), 100: (64, 1.3)}
 # A walk goes on for as long as a query is hard, so its recall differs less between kinds.
 _WALK_MARGIN = 1.3
 _WALK_ERRORS = 2.0  # standard errors; among tight clusters, a few queries miss all their neighbours
@@ -97,7 +98,7 @@ def trials_of_stand_ins(snapshot: Snapshot, rows: np.ndarray, threads: int) -> l
     return [
         Trial(queries, selves, others, depths, margin, walk_margin=_WALK_MARGIN),
         Trial(queries, hidden, distances[:, _HIDDEN:], depths, _HIDDEN_MARGIN, sample),
-        *_trials_of_blends(snapshot, rows, threads),
+        *(each._replace(sample=sample) for each in _trials_of_blends(snapshot, rows, threads)),
     ]
 
 
