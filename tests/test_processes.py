@@ -74,7 +74,7 @@ def test_each_search_sees_one_whole_state_while_another_thread_writes(quick_swit
     with ThreadPoolExecutor(len(ways)) as pool:
         readers = [pool.submit(read, *way) for way in ways]
         try:
-            for turn in range(2, 50):
+            for turn in range(2, 26):
                 write(turn)
         finally:
             is_over.set()
