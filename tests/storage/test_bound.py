@@ -354,8 +354,8 @@ def test_where_a_mapped_file_cannot_be_replaced_it_is_not_mapped(path, monkeypat
     assert len(jlann.load(path)) == 501
 
 
-@pytest.mark.parametrize("old", sorted(RELEASED.glob("format-*/[ft][iu]*.jlann")), ids=str)
-def test_a_released_file_is_left_alone_until_it_is_written(tmp_path, old):
+@pytest.mark.parametrize("old", sorted(RELEASED.glob("format-[12]/[ft][iu]*.jlann")), ids=str)
+def test_a_file_from_before_the_log_is_left_alone_until_it_is_written(tmp_path, old):
     index = jlann.open(path := Path(shutil.copy(old, tmp_path)))
     first, count = index.ids()[0], len(index)
     assert index.search(index[first], 1).distances[0] == 0 and not index.refresh()
