@@ -34,7 +34,7 @@ from jlann.kernels.strategies.cells import search_cells
 from jlann.kernels.strategies.full_scan import search_all_cells
 from jlann.projection import SUBSPACE_KINDS, Projection
 
-# Below either of these, a scan was at least as quick as a walk on every corpus tried.
+# A scan was quicker on 250,000 tokens, and a walk at a million. A short scan leaves little to gain.
 _FEWEST_LINKED, _LONG_SCAN = 300_000, 5_000  # rows; and entries that a usual search scans
 _USUAL = Request()
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
@@ -103,9 +103,11 @@ def _with_graph(snapshot: Snapshot, trials: list[calibration.Trial], threads: in
     if not (wanted and parts.calibration and suits_graph(parts.model)):
         return snapshot
     if wanted == "auto":
+        if snapshot.count < _FEWEST_LINKED:
+            return snapshot
         effort = effort_for(parts.calibration, _USUAL.k, 1 - _USUAL.target)
         entries = calibration.work_done(snapshot, trials[0], _USUAL.k, effort, threads)
-        if snapshot.count < _FEWEST_LINKED or entries < _LONG_SCAN:
+        if entries < _LONG_SCAN:
             return snapshot
     linked = snapshot.but(replace(parts, graph=make_graph(parts, snapshot.rows, threads)))
     linked = _with_walks(linked, trials, threads)
