@@ -6,7 +6,7 @@ Needs only NumPy, Numba and pytest, so that it also runs under an emulator.
 import numpy as np
 import pytest
 
-from jlann.kernels.machine import dots, lanes
+from jlann.kernels.machine import dots, lanes, transposing
 from jlann.kernels.machine import fast_scan as scan
 from jlann.kernels.machine.jit import Kernel
 from jlann.kernels.machine.lanes import load, store
@@ -26,6 +26,10 @@ def dot_products(codes: U8, levels: I8, items: I32, point: I16, out: F32) -> Non
     for at in range(0, len(items), dots.FOUR):
         dots.dot_bytes(levels, len(point), items, at, at + 2, point, out)
         dots.dot_nibbles(codes, len(point) - 3, items, at, at + 2, point, out[8:])
+
+
+def gathered(lines: U8, items: I32, size: int, out: U8) -> None:
+    transposing.gather_block(lines, items, 2, size, out, 64)
 
 
 def integer_lanes(words: I32, values: F32, shorts: I16, out: F32) -> None:
@@ -55,7 +59,7 @@ def lane_results(
     masks[2] = lanes.first_bit(int(masks[0]))
 
 
-plains = table_sums, product_sums, dot_products, integer_lanes, lane_results
+plains = table_sums, product_sums, dot_products, gathered, integer_lanes, lane_results
 compiled = {plain: Kernel(plain) for plain in plains}
 
 
@@ -100,6 +104,17 @@ def test_dot_products_agree_with_their_twins(width, largest):
     np.testing.assert_allclose(found, expected, atol=1e-6 * abs(expected).max())
     exact = levels.reshape(7, width)[items].astype(np.int64) @ point
     np.testing.assert_allclose(expected[:6], exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [4, 32, 36, 48])
+def test_gathering_a_block_agrees_with_its_twin(size):
+    random = np.random.default_rng(size)
+    lines, items = random.integers(1, 256, (40, 64), np.uint8), random.integers(0, 40, 18, np.int32)
+    found, expected = np.zeros((2, 18 * 64), np.uint8)
+    compiled[gathered](lines, items, size, found)
+    gathered(lines.ravel(), items, size, expected)
+    np.testing.assert_array_equal(found, expected)
+    assert found[64 + 16 * (size - 1) + 5] == lines[items[7], size - 1]
 
 
 def test_integer_lanes_agree_with_their_twins():

@@ -144,7 +144,8 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
     """A row of `Calibration.misses`. Stand-ins start at the least effort that they could raise."""
     count, are_real = len(trial.distances), trial.hidden is None
     misses, missed, some = np.zeros(len(EFFORTS)), np.zeros(count), np.arange(count)
-    for step in range(0 if are_real else int(np.searchsorted(EFFORTS, 0)), len(EFFORTS)):
+    first = 0 if are_real or trial.walks else int(np.searchsorted(EFFORTS, 0))
+    for step in range(first, len(EFFORTS)):
         missed[some] = _run(snapshot, trial, some, k, EFFORTS[step], threads)[0] / k
         error = math.sqrt(count * missed.var() + 1 / k) / count
         doubt = _STANDARD_ERRORS * error if are_real else 1e-4

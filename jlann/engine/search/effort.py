@@ -21,16 +21,20 @@ _CHANCE_SHARE = 1 / 72  # fitted to Gaussian clusters whose nearest were removed
 _UNIT_SPREADS, _HIGHEST_FLOOR = 24.0, 1.2
 _ROUTING_SLOPE = 0.25  # half as much again finds under 2% of what is missed, on four corpora
 _LEAST_DEVIATIONS = 0.25
-# A walk's last misses come harder than a scan's, for queries unlike the data such as foreign words.
-# So past this effort, it is given this much more for each further unit.
-_WALK_KNEE, _WALK_SLOPE = 2.7, 0.65
+# The least effort of a walk, at three recalls. Queries unlike the data, such as foreign words, need
+# about 0.7 less. A walk's last misses come harder than a scan's, and its first hits more easily.
+_WALK_FLOORS = {0.63: -2.0, 0.9: 2.0, 1 - LEAST_MISS: 8.5}
 _WALK_IP_EFFORT = 0.8  # more, since links join rows that are near, whatever their products
 _PAST_THE_LAST = 1.25  # the effort that is taken to divide the misses by e, where none was measured
 
 
+def _needed_at(misses: np.ndarray, k: int, miss: float) -> float:
+    needs = [needed_effort(row, miss) for row in misses]
+    return float(np.interp(math.log(k), np.log(DEPTHS), needs))
+
+
 def effort_for(calibration: Calibration, k: int, miss: float) -> float:
-    needs = [needed_effort(row, miss) for row in calibration.misses]
-    needed = float(np.interp(math.log(k), np.log(DEPTHS), needs))
+    needed = _needed_at(calibration.misses, k, miss)
     if calibration.is_of_queries and k <= DEPTHS[-1]:
         return needed
     return max(-math.log(miss), needed)
@@ -39,10 +43,12 @@ def effort_for(calibration: Calibration, k: int, miss: float) -> float:
 def walk_effort_for(
     calibration: Calibration, walks: Walks, k: int, miss: float, is_ip: bool
 ) -> float:
-    effort, gain = effort_for(calibration._replace(misses=walks.misses), k, miss), -math.log(miss)
+    needed = _needed_at(walks.misses, k, miss)
     if calibration.is_of_queries:
-        return effort
-    return max(effort, gain + _WALK_SLOPE * max(gain - _WALK_KNEE, 0)) + _WALK_IP_EFFORT * is_ip
+        return needed
+    gains = -np.log1p(-np.array(list(_WALK_FLOORS)))
+    floor = float(np.interp(-math.log(miss), gains, list(_WALK_FLOORS.values())))
+    return max(needed, floor) + _WALK_IP_EFFORT * is_ip
 
 
 def needed_effort(misses: np.ndarray, miss: float) -> float:

@@ -65,8 +65,9 @@ def with_walk(scan: Plan, effort: float, k: int, most_holes: float = _MOST_HOLES
     walk = {  # speed at a given recall is much the same from half of any of these to twice as much
         "beam": int(max(k, 10) + 1.5 * step),
         "overshoot": 0.035 * step,
-        "seed_cells": min(int(5 * 1.4**step), 160),
-        "seed_blocks": min(int(16 * 1.35**step) + k // 2, 400),
+        "regions": int(12 * 1.45**step),
+        "seed_cells": min(int(4 * 1.33**step), 160),
+        "seed_blocks": min(int(18 * 1.35**step) + k // 2, 400),
         "seeds": int(2 * max(k, 10) + 8 + 3 * step),
         "most_holes": most_holes,
     }

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlann.engine.state.regions import regions_of
 from jlann.engine.state.settings import HAAR_KINDS, METRICS
 from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.codes.fine import FINE_BITS
@@ -57,6 +58,10 @@ class Model:
     @cached_property
     def lossy(self) -> bool:
         return is_lossy(self.projection)
+
+    @cached_property
+    def regions(self) -> Centroids:
+        return regions_of(self.centroids, self.biases)
 
     @property
     def delta_proved(self) -> bool:

@@ -26,7 +26,7 @@ from jlann.engine.write.fitting import fit_model, uncoded_model, with_biases
 from jlann.engine.write.linking import make_graph
 from jlann.engine.write.sorting import summarised
 from jlann.engine.write.subspaces import fit_subspace
-from jlann.kernels.encode.entries import Entries, add_to_sums, encode_rows, measure_rows
+from jlann.kernels.encode.entries import LEAVES, Entries, add_to_sums, encode_rows, measure_rows
 from jlann.kernels.encode.lists import Lists, append_entries
 from jlann.kernels.encode.summaries import summarise_lists
 from jlann.kernels.machine.jit import prepare
@@ -34,8 +34,8 @@ from jlann.kernels.strategies.cells import search_cells
 from jlann.kernels.strategies.full_scan import search_all_cells
 from jlann.projection import SUBSPACE_KINDS, Projection
 
-# A scan was quicker on 250,000 tokens, and a walk at a million. A short scan leaves little to gain.
-_FEWEST_LINKED, _LONG_SCAN = 300_000, 5_000  # rows; and entries that a usual search scans
+# Among 117,000 glosses a walk gains only a fifth to a half. A short scan leaves little to gain.
+_FEWEST_LINKED, _LONG_SCAN = 100_000, 5_000  # rows; and entries that a usual search scans
 _USUAL = Request()
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
 
@@ -97,19 +97,24 @@ def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
     return _measured(snapshot, _trials(snapshot, None, threads), threads)
 
 
-def _with_graph(snapshot: Snapshot, trials: list[calibration.Trial], threads: int) -> Snapshot:
+def _may_link(settings: Settings, model: Model, count: int) -> bool:
+    fewest = _FEWEST_LINKED if settings.graph == "auto" else SMALL + 1
+    return bool(settings.graph and settings.store) and count >= fewest and suits_graph(model)
+
+
+def _with_graph(
+    snapshot: Snapshot, leaves: np.ndarray, trials: list[calibration.Trial], threads: int
+) -> Snapshot:
     """With a graph, if one is asked for; or if scans read much, and a walk proves quicker."""
     parts, wanted = snapshot.parts, snapshot.parts.settings.graph
-    if not (wanted and parts.calibration and suits_graph(parts.model)):
+    if not parts.calibration:
         return snapshot
     if wanted == "auto":
-        if snapshot.count < _FEWEST_LINKED:
-            return snapshot
         effort = effort_for(parts.calibration, _USUAL.k, 1 - _USUAL.target)
         entries = calibration.work_done(snapshot, trials[0], _USUAL.k, effort, threads)
         if entries < _LONG_SCAN:
             return snapshot
-    linked = snapshot.but(replace(parts, graph=make_graph(parts, snapshot.rows, threads)))
+    linked = snapshot.but(replace(parts, graph=make_graph(parts, snapshot.rows, threads, leaves)))
     linked = _with_walks(linked, trials, threads)
     return linked if wanted is True or make_plan(linked.parts, _USUAL).beam else snapshot
 
@@ -157,7 +162,8 @@ def build(
     model, sample = fit_model(settings, store, count, projection, threads)
     row_codes = np.zeros((0, model.row_code_words), np.float32)
     row_codes = with_room(row_codes, 0, count, from_file=mapping_of(store.values) is not None)
-    entries = entries_for(model, count, row_codes)
+    leaves = np.empty((count, LEAVES), np.int32) if _may_link(settings, model, count) else None
+    entries = entries_for(model, count, row_codes, leaves)
     encode(model.space, model.centroids, store.rows, count, entries, threads, "Encoding")
     model = with_biases(model, entries, sample)
     kept = store if settings.store else empty_store(dim, sparse)
@@ -170,5 +176,7 @@ def build(
         snapshot = _spilled_if_it_pays(snapshot, entries, trials, threads)
     snapshot.upkeep = upkeep.fresh(entries, count, snapshot.parts.lists)
     del entries, inverted, parts  # to make room for a graph
-    snapshot = _with_graph(_measured(snapshot, trials, threads), trials, threads)
+    snapshot = _measured(snapshot, trials, threads)
+    if leaves is not None:
+        snapshot = _with_graph(snapshot, leaves, trials, threads)
     return with_store_recall(snapshot, threads)

@@ -23,6 +23,7 @@ def new_entries(
     points: np.ndarray | None = None,
     picks: np.ndarray | None = None,
     fine: Records | None = None,
+    leaves: np.ndarray | None = None,
 ) -> Entries:
     return Entries(
         picks=picks,
@@ -30,17 +31,21 @@ def new_entries(
         copies=copies,
         points=points,
         fine=fine or Records(),
+        leaves=leaves,
         cells=np.empty(count * copies, np.int32),
         codes=np.empty(count * copies * width * bits // 8, np.uint8),
         factors=np.empty(count * copies * FACTORS, np.float32),
     )
 
 
-def entries_for(model: Model, count: int, row_codes: np.ndarray) -> Entries:
+def entries_for(
+    model: Model, count: int, row_codes: np.ndarray, leaves: np.ndarray | None = None
+) -> Entries:
     """Room to encode rows. Their points or fine codes will be written to `row_codes`."""
     points = row_codes if model.bits == 32 else None
     fine = model.fine_codes(row_codes)
-    return new_entries(count, model.space.width, model.code_bits, model.copies, points, fine=fine)
+    shape = count, model.space.width, model.code_bits, model.copies
+    return new_entries(*shape, points, fine=fine, leaves=leaves)
 
 
 def new_encoder(space: Space, centroids: Centroids, rows: Rows) -> Encoder:

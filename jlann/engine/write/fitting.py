@@ -7,6 +7,7 @@ import numpy as np
 from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.state.model import FlatAxes, Model, is_lossy, new_space, suits_summaries
 from jlann.engine.state.postings import postings_pay
+from jlann.engine.state.regions import in_regions
 from jlann.engine.state.settings import HAAR_KINDS, METRICS, SMALL, Settings
 from jlann.engine.state.stores import SparseStore, Store
 from jlann.engine.write.flat_axes import SAMPLE_VALUES, find_flat_axes
@@ -104,6 +105,8 @@ def fit_model(
     # is the origin of the points, always has a cell, even before there are such rows.
     middles = int(settings.cells == "auto" and cells > 1)
     means = fit_means(space, store.rows, training, cells - middles, exact, random, threads)
+    if count > SMALL and settings.graph and suits_summaries(projection, bits):
+        means = means[in_regions(means)]
     centroids = as_centroids(np.pad(means, ((0, middles), (0, 0))), exact, threads)
     may_spill = (
         settings.cells == "auto"

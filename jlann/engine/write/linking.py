@@ -11,9 +11,9 @@ import numpy as np
 from jlann.engine.state import lists
 from jlann.engine.state.memory import allocate
 from jlann.engine.state.snapshot import Parts
-from jlann.engine.write.encoding import new_encoder, new_entries
+from jlann.engine.write.encoding import encode, new_entries
 from jlann.kernels.codes.rabitq import ERROR
-from jlann.kernels.encode.entries import encode_rows
+from jlann.kernels.encode.entries import LEAVES
 from jlann.kernels.graph.leaves import LARGEST_LEAF, Sketches, new_leaf, pair_in_leaf, sketch_rows
 from jlann.kernels.graph.linking import choose_links, join_rank, new_linker
 from jlann.kernels.graph.nodes import DEGREE, UNUSED, Graph, as_graph, fill_nodes
@@ -26,7 +26,6 @@ from jlann.kernels.vectors.space import Transformed
 from jlann.threads import Worker, run_slices
 
 _SLICE, _CHUNK = 2048, 2**16  # rows, for a kernel and for NumPy
-_LEAVES = 6  # for each row; with only the lists' own two, a walk takes three times as long
 _SURE = 12  # of a row's own choices, which no link back to another may displace
 
 
@@ -59,22 +58,15 @@ def _with_nodes(parts: Parts, count: int, threads: int) -> tuple[Graph, np.ndarr
     return graph, rows
 
 
-def _leaves(parts: Parts, rows: np.ndarray, threads: int) -> list[np.ndarray]:
+def _cells_of(parts: Parts, rows: np.ndarray, threads: int) -> np.ndarray:
     """Each row joins several cells, each chosen to make up for the others, as for a spill."""
-    model, source, cells = parts.model, parts.store.rows, np.empty(len(rows) * _LEAVES, np.int32)
+    model, cells = parts.model, np.empty(len(rows) * LEAVES, np.int32)
+    entries = new_entries(len(rows), model.space.width, 0, 0, picks=rows, leaves=cells)
+    encode(model.space, model.centroids, parts.store.rows, len(rows), entries, threads, "Grouping")
+    return cells
 
-    def new_worker() -> Worker:
-        encoder = new_encoder(model.space, model.centroids, source)
 
-        def place(start: int, stop: int) -> None:
-            picks = rows[start:stop]
-            entries = new_entries(len(picks), model.space.width, 0, _LEAVES, picks=picks)
-            encode_rows.run(encoder, source, 0, 0, len(picks), entries)
-            cells[start * _LEAVES : stop * _LEAVES] = entries.cells
-
-        return place
-
-    run_slices(new_worker, len(rows), _SLICE, threads, "Grouping", tapers=True)
+def _leaves(cells: np.ndarray) -> list[np.ndarray]:
     members, stops = cells.argsort(kind="stable").astype(np.int32), np.bincount(cells).cumsum()
     return [
         leaf
@@ -97,7 +89,7 @@ def _sketches(parts: Parts, rows: np.ndarray, threads: int) -> Sketches:
 
 def _pair(leaves: list[np.ndarray], sketches: Sketches, links: np.ndarray, threads: int) -> None:
     def new_worker() -> Worker:
-        room = new_leaf(sketches, _LEAVES)
+        room = new_leaf(sketches, LEAVES)
         return lambda start, _: pair_in_leaf(room, leaves[start], links)
 
     links[:] = UNUSED
@@ -120,12 +112,15 @@ def _relink(
             join_rank(chosen, rank + _SURE, False, links)
 
 
-def make_graph(parts: Parts, count: int, threads: int) -> Graph:
-    """With a node for each of the first `count` rows. Those that no list holds get no links."""
+def make_graph(parts: Parts, count: int, threads: int, cells: np.ndarray | None = None) -> Graph:
+    """With a node for each of the first `count` rows. Those that no list holds get no links.
+
+    A build has chosen each row's `cells` while encoding it, which spares a second search for them.
+    """
     prepare(fill_nodes, sketch_rows, pair_in_leaf, choose_links, join_rank, search_graph)
     graph, rows = _with_nodes(parts, count, threads)
-    leaves, links = _leaves(parts, rows, threads), graph.links.reshape(count, DEGREE)
-    sketches = _sketches(parts, rows, threads)
+    leaves = _leaves(_cells_of(parts, rows, threads) if cells is None else cells[rows].ravel())
+    links, sketches = graph.links.reshape(count, DEGREE), _sketches(parts, rows, threads)
     _pair(leaves, sketches, links[: len(rows)], threads)
     del leaves
     chosen = allocate((len(rows), DEGREE), np.int32)

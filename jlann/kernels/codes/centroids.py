@@ -141,31 +141,49 @@ def _scan_centroids(blocks: Blocks, router: Router, error_share: float) -> None:
         router.estimates,
         blocks.factors,
     )
-    queue.count, sums, stride, lines = len(queue.tags), queue.sums, blocks.stride, blocks.lines
+    sums, starts, lines = queue.sums, queue.starts, blocks.lines
     step, base, share = broadcast(tables.step), broadcast(tables.base), broadcast(error_share)
     square = broadcast(router.rounded.square)
-    for block in range(queue.count):
-        queue.starts[block] = block * stride
     open_queue(queue, blocks, lines, True)
     for first in range(0, queue.count, STRETCH):
         for at in range(sum_stretch(queue, blocks, lines, tables, first)):
-            start = ((first + at) * stride + lines) * LANES
+            start = (starts[first + at] + lines) * LANES
             keys = load(factors, start + SCALE * LANES) * (load(sums, at * LANES) * step + base)
             lows = load(factors, start) + square - load(factors, start + ERROR * LANES) * share
             store(estimates, (first + at) * LANES, lows + keys)
 
 
+@inline
+def take_point(router: Router) -> None:
+    round_point(router.point, router.rounded)
+    fill_tables(router.point, router.tables)
+
+
+@inner
+def estimate_blocks(centroids: Centroids, router: Router, count: int, deviations: float) -> None:
+    """Estimate the first `count` centroids of the queued blocks, or of those held as floats."""
+    point, estimates = router.point, router.estimates
+    if len(centroids.floats):
+        for cell in range(count):
+            estimates[cell] = _precise_distance(centroids, cell, point, cell)
+    else:
+        router.queue.count = (count + LANES - 1) >> 4
+        error_share = 2 * deviations * math.sqrt(router.rounded.square / len(point))
+        _scan_centroids(centroids.blocks, router, error_share)
+    for at in range(count, (count + LANES - 1) & -LANES):
+        estimates[at] = np.inf
+
+
+@inline
+def estimate_all(centroids: Centroids, router: Router, deviations: float) -> None:
+    """For a point that has been taken."""
+    for block in range(0 if len(centroids.floats) else (centroids.count + LANES - 1) >> 4):
+        router.queue.starts[block] = block * centroids.blocks.stride
+    estimate_blocks(centroids, router, centroids.count, deviations)
+
+
 @inner
 def estimate_coarse(centroids: Centroids, router: Router, deviations: float) -> None:
     """Estimate every coarse distance, low by so many standard deviations."""
-    point, estimates = router.point, router.estimates
-    round_point(point, router.rounded)
-    fill_tables(point, router.tables)
-    if len(centroids.floats):
-        for cell in range(centroids.count):
-            estimates[cell] = _precise_distance(centroids, cell, point, cell)
-    else:
-        error_share = 2 * deviations * math.sqrt(router.rounded.square / len(point))
-        _scan_centroids(centroids.blocks, router, error_share)
-    for at in range(centroids.count, len(estimates)):
-        estimates[at] = np.inf
+    take_point(router)
+    estimate_all(centroids, router, deviations)

@@ -35,6 +35,7 @@ from jlann.kernels.vectors.space import Space, transform
 
 FACTORS = 5  # of an entry: offset, scale, error, squared residual, norm term
 RESIDUAL, ENTRY_NORM_TERM = 3, 4
+LEAVES = 6  # for each row; with only the lists' own two, a walk takes three times as long
 _LONGEST_CODED = 3e38  # a length is kept as float32
 _ALIGNMENT_COST = 1.5  # SOAR's λ
 
@@ -50,6 +51,7 @@ class Entries(Struct):
     codes: U8
     factors: F32
     fine: Records
+    leaves: I32  # for a graph: each row's cells, and then more that are chosen in the same way
 
 
 class Encoder(Struct):
@@ -108,7 +110,7 @@ def encode_rows(
     """Fill places `start` to `stop` of `out`. Place 0 is row `first`, unless rows are picked."""
     space, router, costs = encoder.space, encoder.router, encoder.costs
     point, width = router.point, space.width
-    size = width * out.bits // 8
+    size, chosen = width * out.bits // 8, LEAVES if len(out.leaves) else out.copies
     for item in range(start, stop):
         take_row(rows, out.picks[item] if len(out.picks) else first + item, router.vector)
         transform(space, rows, router.vector, False, router.transformed)
@@ -117,13 +119,13 @@ def encode_rows(
             for at in range(0, width, LANES):
                 store(out.points, item * (width + 1) + at, load(point, at))
             out.points[item * (width + 1) + width] = norm_term
-        count = _find_near(encoder, 4 if out.copies == 1 else 6 * out.copies) if out.copies else 0
-        for copy in range(out.copies):
+        count = _find_near(encoder, 4 if chosen == 1 else 6 * chosen) if chosen else 0
+        for copy in range(chosen):
             entry, best = item * out.copies + copy, 0
             for at in range(count):
                 best = at if costs[at] < costs[best] else best
             # Only a damaged mapped row, with NaN in it, can be near no cell.
-            out.cells[entry] = cell = np.int64(encoder.near[best]) if count else 0
+            cell = np.int64(encoder.near[best]) if count else 0
             costs[best] = np.inf
             squares = broadcast(0.0)
             for at in range(0, width, LANES):
@@ -132,8 +134,13 @@ def encode_rows(
                 store(encoder.centroid, at, centroid)
                 store(encoder.residual, at, residual)
                 squares = squares + residual * residual
-            if copy + 1 < out.copies and len(encoder.centroids.levels):
+            if copy + 1 < chosen and len(encoder.centroids.levels):
                 _charge_alignment(encoder, count)
+            if len(out.leaves):
+                out.leaves[item * LEAVES + copy] = cell
+            if copy >= out.copies:
+                continue
+            out.cells[entry] = cell
             if copy == 0 and out.fine.stride:
                 residuals, levels = encoder.residual, encoder.levels
                 encode_fine(out.fine, item, residuals, encoder.centroid, cell, norm_term, levels)

@@ -89,11 +89,10 @@ def _distance(best: Best, row: int, low: float, upcoming: int) -> float:
     return distance if metric == IP else max(distance, 0.0)
 
 
-@inner
-def offer(best: Best, row: int, low: float, upcoming: int) -> None:
-    """Measure a row whose key's lower bound is `low`, and keep it if it is among the best."""
+@inline
+def keep(best: Best, row: int, distance: float) -> None:
+    """Keep a row if it is among the best."""
     heap, k, is_squared = best.heap, best.k, best.query.index.space.metric == L2
-    distance = _distance(best, row, low, upcoming)
     if not distance <= best.worst or distance == np.inf:
         return
     packed = pack(math.sqrt(distance) if is_squared else distance * best.scale, row)
@@ -107,6 +106,12 @@ def offer(best: Best, row: int, low: float, upcoming: int) -> None:
         worst += 2e-7 * abs(worst) + 2e-45  # whatever rounds to the same float32 may still tie
         best.worst = min(worst * worst if is_squared else worst / best.scale, best.query.job.radius)
         best.limit = as_key(best, best.worst)
+
+
+@inner
+def offer(best: Best, row: int, low: float, upcoming: int) -> None:
+    """Measure a row whose key's lower bound is `low`, and keep it if it is among the best."""
+    keep(best, row, _distance(best, row, low, upcoming))
 
 
 @inline

@@ -52,6 +52,7 @@ class Plan(Struct):
     # The rest are for a walk, which the others then serve if it fails.
     beam: int  # the limit is the worst of this many best keys; 0 for no walk
     overshoot: float  # past the limit, up to which nodes are opened; in the walk's unit
+    regions: int  # whose centroids are estimated
     seed_cells: int  # whose summaries are scanned
     seed_blocks: int  # of theirs, whose codes are
     seeds: int  # the best rows of those, from which it starts

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jlann.kernels.codes.centroids import new_router
+from jlann.kernels.codes.centroids import Centroids, new_router
 from jlann.kernels.codes.rabitq import Blocks, fill_tables, new_tables
 from jlann.kernels.machine.jit import inner
 from jlann.kernels.machine.structs import Struct
@@ -12,7 +12,7 @@ from jlann.kernels.search.products import Products
 from jlann.kernels.search.query import FINE, ORIGINALS, IndexView, Job, Query, RowSets
 from jlann.kernels.search.routing import Routing, new_routing
 from jlann.kernels.search.scanning import QUEUE, new_scanner, scan_queue
-from jlann.kernels.search.walking import Walker, new_walker
+from jlann.kernels.search.walker import Walker, new_walker
 from jlann.kernels.vectors.rows import Rows, prepare_query, take_row
 from jlann.kernels.vectors.space import set_keys, transform
 
@@ -44,9 +44,9 @@ def new_group(
     size: int,
     products: Products | None = None,
     queue: int = QUEUE,
-    walks: bool = False,
+    regions: Centroids | None = None,
 ) -> Searcher:
-    """With `products` it is for an exact search, and otherwise for one by codes."""
+    """With `products` it is for an exact search, and with `regions` for a walk."""
     group = None
     summaries = index.lists.summaries if size == 1 else Blocks()  # a group scans every entry
     for members in range(1, size + 1):
@@ -54,7 +54,7 @@ def new_group(
         best = new_best(query, k)
         routing = None if products else _new_stages(index, best, summaries, queue)
         stages = {"query": query, "best": best, "routing": routing, "products": products}
-        walker = new_walker(index, routing) if walks else None
+        walker = new_walker(index, routing, regions) if regions else None
         group = Searcher(next=group, members=members, walker=walker, **stages)
     return group
 

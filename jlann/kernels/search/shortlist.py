@@ -66,6 +66,18 @@ def _measure_primaries(index: IndexView, router: Router, rows: I32) -> None:
 
 
 @inline
+def bound_fine(
+    index: IndexView, router: Router, row: int, dot: float
+) -> tuple[float, float, float]:
+    """A row's key and its two bounds, once its primary cell has been measured."""
+    coarse = router.coarse[primary_cell(index, row)]
+    key, margin = estimate_fine(index.fine, row, dot, coarse, router.rounded)
+    margin += SLACK * (router.rounded.square + coarse) + _FLOAT32_STEPS * abs(key)
+    # The key of a vector that was drawn in is no upper bound.
+    return key, key - margin, key + margin if abs(key) < FAR else np.inf
+
+
+@inline
 def _bound_keys(shortlist: Shortlist, first: int) -> None:
     index, router = shortlist.query.index, shortlist.query.router
     rows, point = shortlist.rows[first : shortlist.count], router.rounded
@@ -73,15 +85,11 @@ def _bound_keys(shortlist: Shortlist, first: int) -> None:
     fine_dots(index.fine, rows, point, lows)
     _measure_primaries(index, router, rows)
     for at in range(len(rows)):
-        coarse = router.coarse[primary_cell(index, rows[at])]
-        key, margin = estimate_fine(index.fine, rows[at], lows[at], coarse, point)
-        margin += SLACK * (point.square + coarse) + _FLOAT32_STEPS * abs(key)
-        # The key of a vector that was drawn in is no upper bound.
-        lows[at], highs[at] = key - margin, key + margin if abs(key) < FAR else np.inf
+        _, lows[at], highs[at] = bound_fine(index, router, rows[at], lows[at])
 
 
-@inline
-def _tighten(shortlist: Shortlist) -> None:
+@inner
+def tighten(shortlist: Shortlist) -> None:
     """Lower the limit to about the k-th upper bound, and drop the rows that this rules out."""
     rows, lows, highs, best = shortlist.rows, shortlist.lows, shortlist.highs, shortlist.best
     count = shortlist.count
@@ -102,4 +110,4 @@ def screen(shortlist: Shortlist, taken: I32) -> None:
     first = shortlist.count
     _append(shortlist, taken)
     _bound_keys(shortlist, first)
-    _tighten(shortlist)
+    tighten(shortlist)

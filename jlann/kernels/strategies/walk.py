@@ -26,6 +26,8 @@ def _has_later_hit(routing: Routing) -> bool:
 def _scan_later_rows(routing: Routing) -> None:
     """They are few, and seldom matter. So look far only if the nearest cells show that they do."""
     reach = routing.query.job.plan.block_reach
+    rerank(routing.scanner.candidates, 0.0, True)  # which says when the scan must re-rank
+    start_routing(routing)
     routing.later_reach = _GLANCE * reach
     scan_rounds(routing)
     if _has_later_hit(routing) and not routing.needs_full_scan:
@@ -51,13 +53,11 @@ def search_graph(
         if not take_query(group.query, turn):
             return group.query.number
         begin(routing)
-        start_routing(routing)
-        if walk(group.walker):
-            rerank(routing.scanner.candidates, 0.0, True)
-            if rows > index.graph.count:
-                _scan_later_rows(routing)
-        else:
+        routing.needs_full_scan = False
+        if not walk(group.walker):
             scan_nearest(routing)
+        elif rows > index.graph.count:
+            _scan_later_rows(routing)
         if routing.needs_full_scan:
             scan_rest(group, 1)
         finish(routing)

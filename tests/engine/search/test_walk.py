@@ -8,8 +8,16 @@ from scipy.sparse import csgraph, csr_array
 
 import jlann
 from jlann import Index
+from jlann.engine.search.plans import make_plan
+from jlann.engine.search.request import Request
+from jlann.engine.state.regions import in_regions
 from jlann.engine.write import building
+from jlann.kernels.codes.centroids import Centroids, Router, new_router, take_point
+from jlann.kernels.codes.regions import REGION, pick_regions
 from jlann.kernels.graph.nodes import DEGREE, UNUSED
+from jlann.kernels.machine.jit import Kernel
+from jlann.kernels.machine.structs import I32
+from jlann.kernels.vectors.rows import dense_rows
 from tests.brute_force import (
     assert_same,
     assert_sound,
@@ -39,6 +47,12 @@ def shared(data):
 @pytest.fixture
 def index(shared):
     return pickle.loads(pickle.dumps(shared))
+
+
+@Kernel
+def pick_near(regions: Centroids, router: Router, out: I32) -> int:
+    take_point(router)
+    return pick_regions(regions, router, 2, out)
 
 
 def strategy(index, queries, **options):
@@ -164,6 +178,33 @@ def test_upkeep_makes_the_graph_afresh(index, images, data):
     index.remove(index.ids())
     index.add(vectors[:3], [0, 1, 2])
     assert index.search(vectors[1], 1).ids == [1]
+
+
+def test_a_walk_that_starts_in_few_of_many_regions_gets_the_recall(data):
+    index = built(data[0], graph=True, cells=2000)
+    assert make_plan(index._live.snapshot.parts, Request(recall=0.7)).regions < 2000 // REGION
+    assert_walks_well(index, data[1], distances("l2", data[1], data[0]), target=0.7)
+
+
+def test_regions_gather_near_cells():
+    random = np.random.default_rng(0)
+    clusters = random.permutation(8 * REGION) % 8
+    means = np.float32(random.normal(size=(len(clusters), 32)))
+    means[:, :3] += (clusters[:, None] >> np.arange(3) & 1) * [90, 50, 20]
+    found = clusters[in_regions(means)].reshape(8, REGION)
+    assert (found == found[:, :1]).all()
+
+
+def test_a_regions_code_estimates_the_distance_to_its_mean(data):
+    model = built(data[0], graph=True, cells=700)._live.snapshot.parts.model
+    centroids, count = model.centroids, model.regions.count
+    points = centroids.levels.reshape(700, -1) * centroids.steps[:, None]
+    means = points[: count * REGION].reshape(count, REGION, -1).mean(axis=1)
+    router, picked = new_router(model.space, dense_rows(data[0]), 700), np.zeros(700, np.int32)
+    for region, mean in enumerate(means):
+        router.point[:] = mean
+        found = pick_near(model.regions, router, picked)
+        assert found < 6 and region in picked[:found] and picked[found - 1] == count
 
 
 def test_a_bound_file_keeps_its_graph_and_calibration(shared, data, tmp_path):

@@ -8,7 +8,8 @@ from jlann.kernels.vectors.rows import Rows
 
 
 def _new_workspace(snapshot: Snapshot, queries: Rows, k: int, members: int) -> Searcher:
-    return new_group(snapshot.parts.view, queries, k, members, walks=True)
+    parts = snapshot.parts
+    return new_group(parts.view, queries, k, members, regions=parts.model.regions)
 
 
 WALK = Strategy("walk", search_graph, new_workspace=_new_workspace, gains_from_order=True)

@@ -1,0 +1,87 @@
+"""Starts a walk from the best entries of the best blocks of the nearest cells."""
+
+import numpy as np
+
+from jlann.kernels.codes.centroids import estimate_blocks, take_point
+from jlann.kernels.codes.regions import REGION, pick_regions
+from jlann.kernels.heaps import ROW_MASK, pack, replace_top, rise
+from jlann.kernels.machine.jit import inline, inner
+from jlann.kernels.machine.lanes import LANES, broadcast, load, maximum, prefetch, store
+from jlann.kernels.machine.selection import LARGEST, pick_smallest
+from jlann.kernels.search.candidates import drop_ruled_out, take_lowest
+from jlann.kernels.search.choosing import choose_blocks, open_cell
+from jlann.kernels.search.scanning import scan_queue
+from jlann.kernels.search.stopping import LEAST_BIAS
+from jlann.kernels.search.walker import ROOM, Walker, look_again, measure_cells, note_meeting
+
+
+@inline
+def _forget_cells(walker: Walker) -> None:
+    for region in walker.near_regions[: walker.region_count]:
+        for cell in range(region * REGION, (region + 1) * REGION, LANES):
+            store(walker.guesses, cell, broadcast(0.0))
+    for cell in walker.measured[: walker.measured_count]:
+        walker.guesses[cell], walker.is_measured[cell] = 0.0, 0
+    walker.measured_count = 0
+
+
+@inline
+def _near_cells(walker: Walker) -> int:
+    """Make this round's cells those with the best estimates, in the nearest regions."""
+    query, near = walker.query, walker.near_regions
+    index, router, plan = query.index, query.router, query.job.plan
+    centroids, estimates, starts = index.centroids, router.estimates, router.queue.starts
+    walker.region_count = regions = pick_regions(walker.regions, router, plan.regions, near)
+    count = (regions - 1 - near[regions - 1]) * REGION + index.centroids.count
+    for at in range(0, 0 if len(centroids.floats) else count, LANES):
+        block = (near[at // REGION] * REGION + at % REGION) // LANES
+        starts[at // LANES] = block * centroids.blocks.stride
+    estimate_blocks(centroids, router, count, plan.routing_deviations)
+    for at in range(0, count, LANES):
+        cell, coarse = near[at // REGION] * REGION + at % REGION, load(estimates, at)
+        store(walker.guesses, cell, maximum(coarse, broadcast(0.0)))
+        store(estimates, at, coarse + load(index.biases, cell))
+    query.work += count + walker.regions.count
+    found = min(pick_smallest(estimates, count, 3 * plan.seed_cells, np.inf, router.picks), ROOM)
+    for at in range(found):
+        place = router.picks.places[at]
+        walker.cells[at] = cell = near[place // REGION] * REGION + place % REGION
+        prefetch(index.lists.spans, cell)
+        prefetch(index.lists.summarised, cell)
+    return found
+
+
+@inline
+def _open_nearest(walker: Walker, count: int) -> None:
+    index, coarse, cells = walker.query.index, walker.query.router.coarse, walker.cells
+    measure_cells(walker, count)
+    scores, walker.lowest_score, walker.coarse = walker.waiting, np.inf, index.residual
+    for at in range(count):
+        walker.guesses[cells[at]] = coarse[cells[at]]
+        score = coarse[cells[at]] + index.biases[cells[at]]
+        rise(scores, at, pack(-score, cells[at]))
+        if score < walker.lowest_score and index.biases[cells[at]] > LEAST_BIAS:
+            walker.lowest_score, walker.coarse = score, coarse[cells[at]]
+    for left in range(count - 1, max(count - walker.query.job.plan.seed_cells, 0) - 1, -1):
+        open_cell(walker.routing.chooser, scores[0] & ROW_MASK, coarse[scores[0] & ROW_MASK])
+        replace_top(scores, left, scores[left])
+
+
+@inner
+def seed(walker: Walker) -> None:
+    """The entries that it passes over stay candidates, if they may yet belong."""
+    query, routing, plan = walker.query, walker.routing, walker.query.job.plan
+    candidates = routing.scanner.candidates
+    query.router.is_precise, routing.chooser.count = False, 0
+    take_point(query.router)
+    _forget_cells(walker)
+    _open_nearest(walker, _near_cells(walker))
+    query.work += choose_blocks(routing.chooser, -np.inf, plan.seed_blocks)
+    scan_queue(routing.scanner, True)
+    count = min(take_lowest(candidates, plan.seeds, np.inf), ROOM)
+    # Hundreds of blocks can tie. The scan has then begun to re-rank, or is about to.
+    if routing.best.found == 0 and candidates.count + 2 * ROOM < len(candidates.lows):
+        for row in candidates.taken_rows[:count]:
+            note_meeting(walker.recent, row)
+        look_again(walker, candidates.taken_rows[:count])
+    drop_ruled_out(candidates, min(walker.limit, LARGEST))
