@@ -23,7 +23,7 @@ def main() -> None:
 def build_and_join(corpus: Corpus, radius: float) -> tuple[np.ndarray, float, float]:
     """The pairs, each as one number; the seconds to build; and those to find the pairs."""
     indexed(corpus, slice(20_000)).duplicates(radius)  # compiles
-    index, building = time_call(indexed, corpus)
+    index, building = time_call(lambda: indexed(corpus, graph=False))  # a join never walks
     pairs, seconds = time_call(lambda: index.duplicates(radius, threads=1))
     return pairs.first << 32 | pairs.second, building, seconds
 

@@ -45,7 +45,7 @@ def delta(sources: list[str], rows: int | None, chance: float) -> None:
         flat = Faiss("Flat", corpus, 1)
         flat.build()
         searches = {
-            "jlann": searching(indexed(corpus), delta=chance),
+            "jlann": searching(indexed(corpus, graph=False), delta=chance),
             "flat": flat.knobs(K)[0].tune(0),
         }
         ours, theirs = race(searches, corpus.queries).values()
@@ -72,26 +72,6 @@ def tree(rows: int | None) -> None:
         truth = ground_truth(corpus.vectors, corpus.queries, K, "l2")
         table.append([dim, *ours.cells(truth), *ours.ratios(theirs)])
     print_table(["dimensions", *SPEED_HEADERS, "single", "batch"], table)
-
-
-@main.command()
-@corpus_options(*CORPORA)
-def batch(sources: list[str], rows: int | None) -> None:
-    """A batch of 10,000 held-out rows beside the same queries one at a time."""
-    table = []
-    for source in sources:
-        corpus = open_corpus(source, rows=rows)
-        vectors, queries = hold_out(corpus.vectors, min(10_000, len(corpus.vectors) // 4))
-        search = searching(indexed(corpus._replace(vectors=vectors)))
-        speed = race({"": search}, np.random.default_rng(0).permutation(queries), 2.5)[""]
-        table.append(
-            [
-                corpus.name,
-                *(f"{rate:,.0f}" for rate in speed[:2]),
-                f"{speed.batch / speed.single:.2f}×",
-            ]
-        )
-    print_table(["corpus", *SPEED_HEADERS[1:], "gain"], table)
 
 
 def flat_after(matrix: np.ndarray, vectors: np.ndarray) -> Search:

@@ -30,7 +30,7 @@ _FACTORS = 3  # of FAISS's numbers of candidates to re-rank, the likeliest
 
 class Stored(Tuned):
     def options(self) -> dict[str, Any]:
-        return {"store": self.name}
+        return {"store": self.name, "graph": False}
 
 
 class Result(NamedTuple):

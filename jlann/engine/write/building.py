@@ -17,7 +17,7 @@ from jlann.engine.state.mapping import mapping_of
 from jlann.engine.state.memory import with_room
 from jlann.engine.state.metadata import Table
 from jlann.engine.state.model import Model
-from jlann.engine.state.settings import SMALL, Settings
+from jlann.engine.state.settings import CODED_BITS, SMALL, Settings
 from jlann.engine.state.snapshot import Parts, Snapshot, Upkeep
 from jlann.engine.state.stores import SparseStore, Store, empty_store
 from jlann.engine.write import upkeep
@@ -36,6 +36,7 @@ from jlann.projection import SUBSPACE_KINDS, Projection
 
 # Among 117,000 glosses a walk gains only a fifth to a half. A short scan leaves little to gain.
 _FEWEST_LINKED, _LONG_SCAN = 100_000, 5_000  # rows; and entries that a usual search scans
+_COMPACT_DELAY = 3  # times the rows; a compact store is chosen for its size, and a graph adds much
 _USUAL = Request()
 _SPILL_GAIN = 0.92  # second copies are kept if they cut the work of a search to this share
 
@@ -98,7 +99,8 @@ def calibrated(snapshot: Snapshot, threads: int) -> Snapshot:
 
 
 def _may_link(settings: Settings, model: Model, count: int) -> bool:
-    fewest = _FEWEST_LINKED if settings.graph == "auto" else SMALL + 1
+    usual = _FEWEST_LINKED * (_COMPACT_DELAY if settings.store in CODED_BITS else 1)
+    fewest = usual if settings.graph == "auto" else SMALL + 1
     return bool(settings.graph and settings.store) and count >= fewest and suits_graph(model)
 
 

@@ -238,6 +238,8 @@ def test_auto_keeps_a_graph_only_where_a_walk_is_quicker(monkeypatch):
         index = built(vectors)
         assert index.info()["graph"] == pays == (strategy(index, vectors) == "walk")
     assert not built(vectors, graph=False).info()["graph"]
+    monkeypatch.setattr(building, "_FEWEST_LINKED", len(vectors))
+    assert not built(vectors, store="int8").info()["graph"]
 
 
 def test_small_and_sparse_indexes_get_none():
