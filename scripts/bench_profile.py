@@ -150,7 +150,10 @@ def main(sources: list[str], rows: int | None, k: int) -> None:
     far_past_the_caches, table = np.ones(2**27, np.float32), []
     for source in sources:
         corpus = open_corpus(source, rows=rows)
-        index, queries = indexed(corpus, graph=False), np.ascontiguousarray(corpus.queries, np.float32)
+        index, queries = (
+            indexed(corpus, graph=False),
+            np.ascontiguousarray(corpus.queries, np.float32),
+        )
         parts, expected = index._live.snapshot.parts, index.search(queries, k)
         plan = make_plan(parts, Request(k))
         if plan.scans_all:

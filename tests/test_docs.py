@@ -8,12 +8,16 @@ import contextlib
 import gc
 import inspect
 import io
+import os
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 import textwrap
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 from zlib import crc32
 
 import numpy as np
@@ -139,6 +143,34 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_a_wrong_example_fails(page):
     with pytest.raises(AssertionError):
         run_page(page, "page")
+
+
+def test_the_recipes_for_moving_an_index_keep_its_vectors():
+    """Annoy and hnswlib need a compiler, so stand-ins give what their methods do."""
+    vectors, ids = np.random.default_rng(0).normal(size=(6, 4)).astype(np.float32), list(range(6))
+    olds = {
+        "FAISS": pytest.importorskip("faiss").IndexFlatL2(4),
+        "Annoy": SimpleNamespace(get_item_vector=lambda id: vectors[id].tolist()),
+        "hnswlib": SimpleNamespace(get_items=vectors.__getitem__),
+    }
+    olds["FAISS"].add(vectors)
+    page = (ROOT / "docs" / "migrating.md").read_text("utf-8")
+    recipes = dict(re.findall(r"^\| (\w+) \| `(index\.add\(.*?)`", page, re.MULTILINE))
+    for library, old in olds.items():
+        index = jlann.Index()
+        exec(recipes[library], {"index": index, "old": old, "ids": ids})
+        np.testing.assert_array_equal(index[ids], vectors)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a shell")
+def test_the_steps_for_ann_benchmarks_copy_its_config(tmp_path):
+    page = (ROOT / "docs" / "integrations.md").read_text("utf-8")
+    steps = next(source for _, source, _ in blocks(page) if NOT_RUN.search(source))
+    (tmp_path / "ann_benchmarks" / "algorithms").mkdir(parents=True)
+    (tmp_path / "run.py").touch()  # in place of the harness
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    subprocess.run(["sh", "-ec", steps], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    assert "Jlann" in (tmp_path / "ann_benchmarks/algorithms/jlann/config.yml").read_text("utf-8")
 
 
 def test_every_command_is_in_the_manual():
