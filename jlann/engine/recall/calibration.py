@@ -122,7 +122,8 @@ def _trials_of_blends(snapshot: Snapshot, rows: np.ndarray, threads: int) -> lis
         pairs = np.c_[rows, np.roll(rows, 1)][:count]
         queries = _blends(snapshot.parts, pairs)
         distances = _without(pairs, *_truth(snapshot, queries, 2 + k, threads), k)
-        trials.append(Trial(queries, pairs, distances, (k,), margin, is_usual=False))
+        trial = Trial(queries, pairs, distances, (k,), margin, walk_margin=_WALK_MARGIN)
+        trials.append(trial._replace(is_usual=False))
     return trials
 
 

@@ -1,6 +1,7 @@
 """From what a caller asks for to how hard a scan looks."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from jlann.engine.search import effort as efforts
@@ -24,6 +25,8 @@ _SUMMARY_EFFORT = 0.5
 _FEWEST_BLOCKS = 10  # these cost little beside the rest of a query
 _RERANK_WORK = 200  # entries that take as long to scan as a neighbour takes to re-rank
 _DEEP_EASE = 1.8  # of effort, that a walk for 100 neighbours can spare beside one for 10
+# Asked for the same recall, a walk misses less than a scan, and is quicker for hard queries.
+_WALK_FAVOUR = 1.25
 _MOST_HOLES = 0.3  # see `Plan`; removals spread evenly are cleared away before they come to this
 _FULL_SCAN_GAIN = 1.5  # how much quicker an entry is scanned in a full scan than in a chosen cell
 
@@ -66,7 +69,7 @@ def with_walk(scan: Plan, effort: float, k: int, most_holes: float = _MOST_HOLES
         "beam": int(max(k, 10) + 1.5 * step),
         "overshoot": 0.035 * step,
         "regions": int(12 * 1.45**step),
-        "seed_cells": min(int(4 * 1.33**step), 160),
+        "seed_cells": min(int(4 * 1.45**step), 160),
         "seed_blocks": min(int(18 * 1.35**step) + k // 2, 400),
         "seeds": int(2 * max(k, 10) + 8 + 3 * step),
         "most_holes": most_holes,
@@ -93,8 +96,16 @@ def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | 
     effort = efforts.walk_effort_for(calibration, walks, k, 1 - request.target, is_ip)
     scan_work = efforts.work_at(walks.scan_work, k, scan_effort)
     scan_work += parts.model.centroids.count + _RERANK_WORK * k  # which a walk's work includes
-    pays = efforts.work_at(walks.work, k, effort) < scan_work
+    allowed = scan_work * (1 if calibration.is_of_queries else _WALK_FAVOUR)
+    pays = efforts.work_at(walks.work, k, effort) < allowed
     return effort if effort <= EFFORTS[-1] and (pays or parts.settings.graph is True) else None
+
+
+def walk_pays(parts: Parts) -> bool:
+    """For a default search; or else where it and the scan were measured to miss as much."""
+    assert parts.calibration
+    without_floors = replace(parts, calibration=parts.calibration._replace(is_of_queries=True))
+    return any(make_plan(each, Request()).beam for each in (parts, without_floors))
 
 
 def make_plan(parts: Parts, request: Request) -> Plan:

@@ -8,7 +8,7 @@ from jlann.engine.recall import calibration
 from jlann.engine.recall.ceiling import with_store_recall
 from jlann.engine.recall.sampling import Sample, draw_sample
 from jlann.engine.search.effort import effort_for
-from jlann.engine.search.plans import make_plan
+from jlann.engine.search.plans import walk_pays
 from jlann.engine.search.request import Request
 from jlann.engine.state import lists
 from jlann.engine.state.graphs import suits_graph
@@ -118,7 +118,7 @@ def _with_graph(
             return snapshot
     linked = snapshot.but(replace(parts, graph=make_graph(parts, snapshot.rows, threads, leaves)))
     linked = _with_walks(linked, trials, threads)
-    return linked if wanted is True or make_plan(linked.parts, _USUAL).beam else snapshot
+    return linked if wanted is True or walk_pays(linked.parts) else snapshot
 
 
 def build(
