@@ -24,7 +24,8 @@ _FIXED_DEVIATIONS = 3.09  # under `probes`; they lose 1 in 1,000 neighbours that
 _SUMMARY_EFFORT = 0.5
 _FEWEST_BLOCKS = 10  # these cost little beside the rest of a query
 _RERANK_WORK = 200  # entries that take as long to scan as a neighbour takes to re-rank
-_DEEP_EASE = 1.8  # of effort, that a walk for 100 neighbours can spare beside one for 10
+# The effort that a walk can spare for ten times the neighbours, from 1 to 10 and from 10 to 100.
+_SHALLOW_EASE, _DEEP_EASE = 0.75, 1.8
 # Asked for the same recall, a walk misses less than a scan, and is quicker for hard queries.
 _WALK_FAVOUR = 1.25
 _MOST_HOLES = 0.3  # see `Plan`; removals spread evenly are cleared away before they come to this
@@ -64,7 +65,8 @@ def plan_at(model: Model, effort: float, k: int, by_blocks: bool = True) -> Plan
 
 def with_walk(scan: Plan, effort: float, k: int, most_holes: float = _MOST_HOLES) -> Plan:
     """The plan of a walk. `scan` serves the rows added since, and any query whose walk fails."""
-    step = max(effort - EFFORTS[0] - _DEEP_EASE * math.log10(max(k / 10, 1)), 0)
+    ease = math.log10(k / 10) * (_SHALLOW_EASE if k < 10 else _DEEP_EASE)
+    step = max(effort - EFFORTS[0] - ease, 0)
     walk = {  # speed at a given recall is much the same from half of any of these to twice as much
         "beam": int(max(k, 10) + 1.5 * step),
         "overshoot": 0.035 * step,
