@@ -78,9 +78,10 @@ def seed(walker: Walker) -> None:
     _open_nearest(walker, _near_cells(walker))
     query.work += choose_blocks(routing.chooser, -np.inf, plan.seed_blocks)
     scan_queue(routing.scanner, True)
-    count = min(take_lowest(candidates, plan.seeds, np.inf), ROOM)
-    # Hundreds of blocks can tie. The scan has then begun to re-rank, or is about to.
-    if routing.best.found == 0 and candidates.count + 2 * ROOM < len(candidates.lows):
+    count = take_lowest(candidates, plan.seeds, np.inf)
+    # Hundreds of entries can tie, as copies do. There is then no room, and so no walk.
+    has_room = count <= ROOM and candidates.count + 2 * ROOM < len(candidates.lows)
+    if has_room and routing.best.found == 0:
         for row in candidates.taken_rows[:count]:
             note_meeting(walker.recent, row)
         look_again(walker, candidates.taken_rows[:count])

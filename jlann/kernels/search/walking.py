@@ -120,7 +120,9 @@ def _is_at_a_hole(walker: Walker) -> bool:
 def _has_room(walker: Walker) -> bool:
     candidates = walker.routing.scanner.candidates
     has_room = 4 * (candidates.shortlist.count + ROOM) < len(candidates.lows)
-    return has_room and walker.looks + 2 * ROOM < len(walker.looked) and walker.opened < MOST_OPENED
+    # Opening a node for each cell takes longer than most scans. Far-off queries can come to that.
+    most_opened = min(max(len(walker.is_measured), ROOM), MOST_OPENED)
+    return has_room and walker.looks + 2 * ROOM < len(walker.looked) and walker.opened < most_opened
 
 
 @inline

@@ -228,6 +228,15 @@ def test_awkward_data_gets_its_recall(name):
     assert recall(distances("l2", rows[2400:], rows[:2500]), found.ids) >= 0.95
 
 
+def test_a_heap_of_copies_does_not_crowd_out_the_rows_that_a_walk_starts_from():
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(40, 96))
+    rows = np.float32(centres[random.integers(40, size=3000)] + random.normal(0, 0.9, (3000, 96)))
+    rows[:700], queries = 0, rows[2800:]
+    index = built(rows[:2800], graph=True)
+    assert_walks_well(index, queries, distances("l2", queries, rows[:2800]), 1, 0.99)
+
+
 def test_auto_keeps_a_graph_only_where_a_walk_is_quicker(monkeypatch):
     vectors = blobs(2500, 16)
     assert not built(vectors).info()["graph"]
