@@ -7,7 +7,7 @@ from typing import Any
 from jlann.engine.search import effort as efforts
 from jlann.engine.search import tails
 from jlann.engine.search.effort import LEAST_MISS
-from jlann.engine.search.request import Request
+from jlann.engine.search.request import DEFAULT_RECALL, Request
 from jlann.engine.state.model import Model
 from jlann.engine.state.snapshot import DEPTHS, EFFORTS, Calibration, Parts
 from jlann.kernels.search.query import ESTIMATES, ORIGINALS, POINTS, Plan
@@ -26,7 +26,7 @@ _FEWEST_BLOCKS = 10  # these cost little beside the rest of a query
 _RERANK_WORK = 200  # entries that take as long to scan as a neighbour takes to re-rank
 # The effort that a walk can spare for ten times the neighbours, from 1 to 10 and from 10 to 100.
 _SHALLOW_EASE, _DEEP_EASE = 0.75, 1.8
-# Asked for the same recall, a walk misses less than a scan, and is quicker for hard queries.
+# Up to the default recall, a walk misses less than a scan does, and is quicker for hard queries.
 _WALK_FAVOUR = 1.25
 _MOST_HOLES = 0.3  # see `Plan`; removals spread evenly are cleared away before they come to this
 _FULL_SCAN_GAIN = 1.5  # how much quicker an entry is scanned in a full scan than in a chosen cell
@@ -98,7 +98,8 @@ def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | 
     effort = efforts.walk_effort_for(calibration, walks, k, 1 - request.target, is_ip)
     scan_work = efforts.work_at(walks.scan_work, k, scan_effort)
     scan_work += parts.model.centroids.count + _RERANK_WORK * k  # which a walk's work includes
-    allowed = scan_work * (1 if calibration.is_of_queries else _WALK_FAVOUR)
+    is_favoured = request.target <= DEFAULT_RECALL and not calibration.is_of_queries
+    allowed = scan_work * (_WALK_FAVOUR if is_favoured else 1)
     pays = efforts.work_at(walks.work, k, effort) < allowed
     return effort if effort <= EFFORTS[-1] and (pays or parts.settings.graph is True) else None
 
