@@ -82,6 +82,9 @@ def repeating(search: Method) -> Method:
                     pool.append(solo)  # a `ShapedSolo`
                     return _new_tuple(Neighbors, found)
                 pool.append(solo)
+                if queries.shape[1:] == solo.shape and len(queries) == 1:  # as FAISS is asked
+                    ids, distances = search_again(index, queries[0], *k, **options)
+                    return _new_tuple(Neighbors, (ids[None], distances[None]))
         elif is_simple and (only is None or type(only) is IdSet):
             hits = _among_selection(index._live.snapshot, queries, where, only, k, options)
             if hits is not None:

@@ -370,3 +370,13 @@ def test_extreme_options_work(tuned, options):
 def test_a_bad_radius_is_named(radius, error):
     with pytest.raises(error, match="radius"):
         built(blobs(5, 8)).search_radius(np.ones(8), radius)
+
+
+def test_a_batch_of_one_stays_a_batch_when_it_is_repeated(images):
+    rows = images[:60].astype(np.float32)
+    index = built(rows[:50])
+    expected = index.search(rows[50:], 3)
+    for row in range(10):
+        found = index.search(rows[50 + row][None], 3)
+        assert found.ids.tolist() == [expected.ids[row].tolist()]
+        np.testing.assert_allclose(found.distances, expected.distances[row][None], rtol=1e-5)
