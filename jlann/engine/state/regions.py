@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jlann.engine.state.lists import as_blocks, block_shape
 from jlann.kernels.codes.centroids import Centroids
-from jlann.kernels.codes.rabitq import OFFSET, ROW, SCALE, Blocks
+from jlann.kernels.codes.rabitq import OFFSET, SCALE, Blocks
 from jlann.kernels.codes.regions import REGION
 from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.vectors.rows import padded
@@ -36,18 +37,17 @@ def in_regions(means: np.ndarray) -> np.ndarray:
 def _coded(means: np.ndarray, biases: np.ndarray) -> Blocks:
     """As `rabitq.encode` would about the origin. That kernel would keep a first search waiting."""
     count, width = means.shape
-    squares, lines = np.square(means).sum(axis=1), width // 32
-    entries = np.zeros((padded(count), lines + ROW + 1), np.float32)
+    squares, (lines, stride) = np.square(means).sum(axis=1), block_shape(width, 1, False)
+    entries = np.zeros((padded(count), stride), np.float32)
     codes = np.packbits(means.reshape(count, 8, -1) >= 0, axis=1, bitorder="little")[:, 0]
     entries.view(np.uint8)[:count, : 4 * lines] = codes
     entries[:count, lines + OFFSET] = squares + biases
     entries[:count, lines + SCALE] = -2 * squares / (np.abs(means).sum(axis=1) + 1e-30)
-    blocks = entries.reshape(-1, LANES, entries.shape[1])
+    blocks = entries.reshape(-1, LANES, stride)
     by_byte = blocks[:, :, :lines].view(np.uint8).transpose(0, 2, 1).reshape(len(blocks), -1)
     by_word = blocks[:, :, lines:].transpose(0, 2, 1).reshape(len(blocks), -1)
     memory = np.hstack([by_byte, by_word.view(np.uint8)])
-    views = {"codes": memory, "factors": memory.view(np.float32)}
-    return Blocks(bits=1, lines=lines, stride=entries.shape[1], **views)
+    return as_blocks(memory, 1, lines, stride)
 
 
 def regions_of(centroids: Centroids, biases: np.ndarray) -> Centroids:
