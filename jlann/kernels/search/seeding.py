@@ -55,7 +55,7 @@ def _near_cells(walker: Walker) -> int:
 def _open_nearest(walker: Walker, count: int) -> None:
     index, coarse, cells = walker.query.index, walker.query.router.coarse, walker.cells
     measure_cells(walker, count)
-    scores, walker.lowest_score, walker.coarse = walker.waiting, np.inf, index.residual
+    scores, walker.lowest_score, walker.coarse = walker.nearest, np.inf, index.residual
     for at in range(count):
         walker.guesses[cells[at]] = coarse[cells[at]]
         score = coarse[cells[at]] + index.biases[cells[at]]

@@ -14,7 +14,7 @@ from jlann.kernels.machine.fast_scan import LINE, TOGETHER
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, prefetch
 from jlann.kernels.machine.selection import aligned, floats
-from jlann.kernels.machine.structs import F32, I32, I64, U8, U16, Struct
+from jlann.kernels.machine.structs import F32, F64, I32, I64, U8, U16, Struct
 from jlann.kernels.search.best import ROWS_AHEAD, as_key, keep, may_be_seen
 from jlann.kernels.search.query import IndexView, Query
 from jlann.kernels.search.routing import Routing
@@ -22,7 +22,7 @@ from jlann.kernels.search.shortlist import bound_fine, primary_cell
 from jlann.kernels.vectors.rows import measure, padded, prefetch_row, touch_row
 
 MOST_OPENED = 4096  # nodes; a walk that needs more gives way to the scan
-MOST_AT_ONCE = 16
+MOST_AT_ONCE = 32
 ROOM = MOST_AT_ONCE * DEGREE  # for the rows of a round
 RECENT = 2**13
 _STEEPNESS = 1.6  # at which hard and easy queries of SIFT and passages get the most even recall
@@ -47,11 +47,13 @@ class Walker(Struct):
     lanes: F32  # the guesses for one block of them
     looked: I32  # the rows that have had a second look
     looks: int
+    distances: F64  # of those, where the look was at the original
     rows: I32  # room for a round's rows, and what is known of them
     cells: I32
     keys: F32
     errors: F32
-    waiting: I64  # a heap of the nodes to open, with their keys negated
+    waiting: I32  # the nodes that may be opened, in no order
+    waiting_keys: F32
     waits: int
     opened: int
     nearest: I64  # a heap of the best keys so far
@@ -68,6 +70,7 @@ class Walker(Struct):
 def new_walker(index: IndexView, routing: Routing, regions: Centroids) -> Walker:
     look_bytes = index.space.width // 2 if index.fine.stride else 2 * index.originals.dim
     cells, nodes = index.centroids.count, aligned(TOGETHER * LANES * LINE)
+    looks = 4 * MOST_OPENED + 2 * ROOM
     return Walker(
         query=routing.query,
         routing=routing,
@@ -80,12 +83,14 @@ def new_walker(index: IndexView, routing: Routing, regions: Centroids) -> Walker
         met=np.zeros(ROOM + LANES, np.int32),
         nodes=Blocks(codes=nodes, factors=nodes.view(np.float32), rows=nodes.view(np.int32)),
         lanes=floats(LANES),
-        looked=np.zeros(4 * MOST_OPENED + 2 * ROOM, np.int32),
+        looked=np.zeros(looks, np.int32),
+        distances=np.zeros(looks),
         rows=np.zeros(ROOM + LANES, np.int32),
         cells=np.zeros(ROOM, np.int32),
         keys=floats(ROOM + LANES),
         errors=floats(ROOM),
-        waiting=np.zeros(4 * MOST_OPENED + 2 * ROOM, np.int64),
+        waiting=np.zeros(looks, np.int32),
+        waiting_keys=floats(looks + LANES),
         nearest=np.zeros(ROOM, np.int64),
         look_cost=_LOOK_COST + look_bytes,
     )
@@ -135,17 +140,26 @@ def _look_at_fine_codes(walker: Walker, rows: I32) -> None:
 def _look_at_originals(walker: Walker, rows: I32) -> None:
     query, best, count = walker.query, walker.routing.best, len(rows)
     originals, metric = query.index.originals, query.index.space.metric
+    distances = walker.distances[walker.looks - count :]
     for row in rows:
         touch_row(originals, row)
     for at in range(min(count, ROWS_AHEAD)):
         prefetch_row(originals, rows[at])
     for at in range(count):
         ahead = rows[min(at + ROWS_AHEAD, count - 1)]
-        distance = measure(
+        distances[at] = distance = measure(
             originals, rows[at], query.job.queries, query.router.vector, metric, ahead
         )
         walker.keys[at] = as_key(best, distance)
-        keep(best, rows[at], distance)
+
+
+@inner
+def keep_best(walker: Walker, first: int) -> None:
+    """Of the rows looked at from `first` on, hand over those that are still near enough."""
+    best, limit = walker.routing.best, np.float32(walker.limit)
+    for at in range(first, 0 if walker.query.index.fine.stride else walker.looks):
+        if not np.float32(as_key(best, walker.distances[at])) > limit:
+            keep(best, walker.looked[at], walker.distances[at])
 
 
 @inline
@@ -186,9 +200,10 @@ def look_again(walker: Walker, promising: I32) -> None:
             replace_top(nearest, beam, pack(keys[at], rows[at]))
     if walker.found == beam:
         _tighten(walker)
+    waiting, first = walker.waiting, walker.waits
     for at in range(len(rows)):
-        if keys[at] <= walker.cut:
-            prefetch(index.graph.links, np.int64(rows[at]) * DEGREE)
-            prefetch(index.graph.links, np.int64(rows[at]) * DEGREE + LANES)
-            rise(walker.waiting, walker.waits, pack(-keys[at], rows[at]))
-            walker.waits += 1
+        waiting[walker.waits], walker.waiting_keys[walker.waits] = rows[at], keys[at]
+        walker.waits += keys[at] <= walker.cut
+    for row in waiting[first : walker.waits]:
+        prefetch(index.graph.links, np.int64(row) * DEGREE)
+        prefetch(index.graph.links, np.int64(row) * DEGREE + LANES)

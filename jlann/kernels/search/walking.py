@@ -11,11 +11,11 @@ import numpy as np
 
 from jlann.kernels.codes.rabitq import ERROR, SCALE
 from jlann.kernels.graph.nodes import DEGREE, FACTORS_AT, NODE_CELL, UNUSED
-from jlann.kernels.heaps import ROW_MASK, key_in, replace_top
+from jlann.kernels.heaps import ROW_MASK, replace_top
 from jlann.kernels.machine.fast_scan import LINE, TOGETHER, sum_tables
 from jlann.kernels.machine.jit import inline, inner
 from jlann.kernels.machine.lanes import LANES, first_bit, load, not_above, prefetch, store
-from jlann.kernels.machine.selection import LARGEST
+from jlann.kernels.machine.selection import LARGEST, nth_lowest
 from jlann.kernels.machine.structs import I32
 from jlann.kernels.machine.transposing import CODE_BYTES, gather_block
 from jlann.kernels.search.candidates import drop_ruled_out
@@ -30,6 +30,7 @@ from jlann.kernels.search.walker import (
     RECENT,
     ROOM,
     Walker,
+    keep_best,
     look_again,
     measure_cells,
     note_meeting,
@@ -121,33 +122,40 @@ def _has_room(walker: Walker) -> bool:
     candidates = walker.routing.scanner.candidates
     has_room = 4 * (candidates.shortlist.count + ROOM) < len(candidates.lows)
     # Opening a node for each cell takes longer than most scans. Far-off queries can come to that.
-    most_opened = min(max(len(walker.is_measured), ROOM), MOST_OPENED)
+    most_opened = min(max(len(walker.is_measured), MOST_OPENED // 8), MOST_OPENED)
     return has_room and walker.looks + 2 * ROOM < len(walker.looked) and walker.opened < most_opened
 
 
-@inline
-def _has_next(walker: Walker) -> bool:
-    return walker.waits > 0 and -key_in(walker.waiting[0]) <= walker.cut
+@inner
+def _pick_to_open(walker: Walker) -> int:
+    """Make the best waiting nodes this round's rows, and forget those that are past the cut."""
+    waiting, keys, rows, cut = walker.waiting, walker.waiting_keys, walker.rows, walker.cut
+    bar, picked, kept = cut, 0, 0
+    if walker.waits > MOST_AT_ONCE:
+        bar = min(nth_lowest(keys, walker.waits, MOST_AT_ONCE), cut)
+    for at in range(walker.waits):
+        row, key = waiting[at], keys[at]
+        rows[picked], waiting[kept], keys[kept] = row, row, key
+        is_picked = (key <= bar) & (picked < MOST_AT_ONCE)
+        picked, kept = picked + is_picked, kept + (key <= cut) - is_picked
+    walker.waits, walker.opened = kept, walker.opened + picked
+    return picked
 
 
 @inner
-def _open_some(walker: Walker) -> int:
-    """List the new rows that the best waiting nodes link to, and start to fetch their nodes.
+def _open(walker: Walker, picked: I32) -> int:
+    """List the new rows that some nodes link to, and start to fetch their nodes.
 
     A link that leads to no node is passed over, which also checks those of a mapped file.
     """
-    graph, waiting = walker.query.index.graph, walker.waiting
-    recent, met = walker.recent, walker.met
+    graph, recent, met = walker.query.index.graph, walker.recent, walker.met
     count, nodes, lines = 0, np.uint32(graph.count), graph.factors
-    for _ in range(min(4 + walker.opened // 4, MOST_AT_ONCE)):
-        if _has_next(walker):
-            links = graph.links[(waiting[0] & ROW_MASK) * DEGREE :]
-            walker.waits, walker.opened = walker.waits - 1, walker.opened + 1
-            replace_top(waiting, walker.waits, waiting[walker.waits])
-            for at in range(DEGREE):
-                met[count] = row = np.int64(np.uint32(links[at]))
-                prefetch(lines, row * LANES)
-                count += note_meeting(recent, row) & (row < nodes)
+    for node in picked:
+        links = graph.links[np.int64(node) * DEGREE :]
+        for at in range(DEGREE):
+            met[count] = row = np.int64(np.uint32(links[at]))
+            prefetch(lines, row * LANES)
+            count += note_meeting(recent, row) & (row < nodes)
     walker.meetings += count
     return count
 
@@ -155,11 +163,12 @@ def _open_some(walker: Walker) -> int:
 @inline
 def _look_at_the_passed_over(walker: Walker) -> None:
     """A tight cluster's codes all err alike, and no link may lead there."""
-    candidates = walker.routing.scanner.candidates
+    candidates, first = walker.routing.scanner.candidates, walker.looks
     drop_ruled_out(candidates, min(min(walker.limit, candidates.best.limit), LARGEST))
     while candidates.count and _has_room(walker):
         stop, candidates.count = candidates.count, max(candidates.count - ROOM, 0)
         look_again(walker, candidates.rows[candidates.count : stop])
+    keep_best(walker, first)
 
 
 @inner
@@ -172,8 +181,12 @@ def walk(walker: Walker) -> bool:
         walker.recent[at] = 0
     seed(walker)
     is_started = walker.found >= query.job.k
-    while is_started and _has_room(walker) and _has_next(walker):
-        look_again(walker, walker.rows[: _screen(walker, _open_some(walker))])
+    while is_started and _has_room(walker):
+        picked = walker.rows[: _pick_to_open(walker)]
+        if not len(picked):
+            break
+        look_again(walker, walker.rows[: _screen(walker, _open(walker, picked))])
+    keep_best(walker, 0)
     if is_started and _has_room(walker):
         _look_at_the_passed_over(walker)
     if query.index.fine.stride:
