@@ -1,6 +1,6 @@
 """Runs the examples of the README and docs/, and follows their links.
 
-A page's `python` and `sh` blocks run in order, as one session, in a folder that starts with
+A page's `python`, `sh` and `dockerfile` blocks run in order, in a folder that starts with
 `vectors.npy`, `queries.npy` and `datasets/`. An `output` block is what the one before it prints.
 """
 
@@ -84,9 +84,9 @@ def run_page(text, name):
             with contextlib.redirect_stdout(io.StringIO()) as stdout:
                 if language == "python":
                     exec(compile("\n" * line + source, name, "exec"), names)
-                elif language == "sh" and not NOT_RUN.search(source):
+                elif language in ("sh", "dockerfile") and not NOT_RUN.search(source):
                     for command in source.replace("\\\n", "").splitlines():
-                        run_command(command)
+                        run_command(command.removeprefix("RUN "))
             printed = stdout.getvalue()
     finally:
         names.clear()
@@ -137,6 +137,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         "```python\nprint(1)\n```\nIt prints:\n```output\n2\n```",
         "  ```sh\n  jlann plan --no-such-option\n  ```",
         "```sh\npython scripts/missing.py\n```",
+        "```dockerfile\nRUN jlann compile --no-such-option\n```",
         '```sh\npip install ".[missing]"\n```',
     ],
 )
