@@ -70,8 +70,13 @@ def test_a_released_file_opens_whole_and_takes_updates(images, folder, name, mma
 
     # The estimates come from the projection, the centroids and the codes together.
     estimates = index.search(vectors[:10], 5, probes=3, rerank=False).distances
-    saved = np.load(folder / f"{name}-estimates.npy")
-    np.testing.assert_allclose(estimates, saved, rtol=0.01, atol=0.01 * abs(saved).max())
+    if index._live.snapshot.parts.model.copies:
+        saved = np.load(folder / f"{name}-estimates.npy")
+        np.testing.assert_allclose(estimates, saved, rtol=0.01, atol=0.01 * abs(saved).max())
+    else:  # the file has no codes, and those made for that search differ from one CPU to another
+        truth = distances(options["metric"], vectors[:10], index[ids])
+        assert_exact(truth, index.search(vectors[:10], 5), atol=1e-3 * truth.mean())
+        assert abs(estimates - np.sort(truth)[:, :5]).mean() < 0.1 * truth.mean()
 
     if name == "tuned":
         assert index.info()["calibration"] == "queries"
