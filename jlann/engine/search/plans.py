@@ -28,6 +28,8 @@ _RERANK_WORK = 200  # entries that take as long to scan as a neighbour takes to 
 _SHALLOW_EASE, _DEEP_EASE = 0.75, 1.8
 # Up to the default recall, a walk misses less than a scan does, and is quicker for hard queries.
 _WALK_FAVOUR = 1.25
+# Above it, the walks of hard queries grow long, and a scan is quicker if its codes stay in a cache.
+_CACHED_BYTES, _CACHED_FAVOUR = 2**25, 0.75
 _MOST_HOLES = 0.3  # see `Plan`; removals spread evenly are cleared away before they come to this
 _FULL_SCAN_GAIN = 1.5  # how much quicker an entry is scanned in a full scan than in a chosen cell
 
@@ -88,6 +90,14 @@ def _effort_for(calibration: Calibration | None, request: Request) -> float | No
     return effort if effort <= EFFORTS[-1] else None
 
 
+def _favour(parts: Parts, target: float) -> float:
+    """How many times a scan's work a walk may do for stored vectors, and still be chosen."""
+    if target <= DEFAULT_RECALL:
+        return _WALK_FAVOUR
+    code_bytes = parts.model.fitted * parts.model.copies * parts.model.space.width // 8
+    return _CACHED_FAVOUR if code_bytes < _CACHED_BYTES else 1
+
+
 def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | None:
     """None unless a walk can vouch for the recall, and either pays or was asked for."""
     calibration, k = parts.calibration, request.k
@@ -98,8 +108,7 @@ def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | 
     effort = efforts.walk_effort_for(calibration, walks, k, 1 - request.target, is_ip)
     scan_work = efforts.work_at(walks.scan_work, k, scan_effort)
     scan_work += parts.model.centroids.count + _RERANK_WORK * k  # which a walk's work includes
-    is_favoured = request.target <= DEFAULT_RECALL and not calibration.is_of_queries
-    allowed = scan_work * (_WALK_FAVOUR if is_favoured else 1)
+    allowed = scan_work * (1 if calibration.is_of_queries else _favour(parts, request.target))
     pays = efforts.work_at(walks.work, k, effort) < allowed
     return effort if effort <= EFFORTS[-1] and (pays or parts.settings.graph is True) else None
 

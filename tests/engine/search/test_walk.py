@@ -1,6 +1,7 @@
 """A walk finds what was asked for, whatever the index has been through, or gives way to a scan."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -249,6 +250,21 @@ def test_auto_keeps_a_graph_only_where_a_walk_is_quicker(monkeypatch):
     assert not built(vectors, graph=False).info()["graph"]
     monkeypatch.setattr(building, "_FEWEST_LINKED", len(vectors))
     assert not built(vectors, store="int8").info()["graph"]
+
+
+def test_a_close_call_at_a_high_recall_goes_to_the_scan_unless_the_index_is_large(shared):
+    parts = shared._live.snapshot.parts
+    ones = np.ones_like(parts.calibration.walks.work)
+    walks = parts.calibration.walks._replace(misses=0 * ones, work=9e6 * ones, scan_work=1e7 * ones)
+    small = replace(
+        parts,
+        settings=Index()._live.settings,
+        calibration=parts.calibration._replace(walks=walks),
+    )
+    large = replace(small, model=replace(parts.model, fitted=10**7))
+    assert make_plan(small, Request(recall=0.95)).beam
+    assert not make_plan(small, Request(recall=0.98)).beam
+    assert make_plan(large, Request(recall=0.98)).beam
 
 
 def test_small_and_sparse_indexes_get_none():
