@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jlann.engine.search.filters import Filter, as_row_sets
-from jlann.engine.search.plans import make_plan
+from jlann.engine.search.plans import make_plan, suits_exclusions
 from jlann.engine.search.ranges import Spans
 from jlann.engine.search.request import Request, refuse_without_originals
 from jlann.engine.search.strategies import NO_ROWS, Choice
@@ -41,7 +41,8 @@ def choose(snapshot: Snapshot, request: Request, filter_: Filter, queries: int) 
         if not plan.scans_all and listed in screened_sizes(parts, request.depth or request.k):
             return Choice(SCREENED_ROWS, plan, _as_lists(filter_))
         return Choice(FEW_ROWS, EXACTLY, _as_lists(filter_))
-    if plan.beam and not (filter_.selection or filter_.only):  # which would cut the graph apart
+    cuts_graph = filter_.selection or filter_.only
+    if plan.beam and not cuts_graph and (not filter_.exclude or suits_exclusions(parts)):
         return Choice(WALK, plan)
     return scan(plan, *_scanned_rows(snapshot, filter_, is_few, queries))
 

@@ -90,12 +90,20 @@ def _effort_for(calibration: Calibration | None, request: Request) -> float | No
     return effort if effort <= EFFORTS[-1] else None
 
 
+def _fits_a_cache(model: Model) -> bool:
+    return model.fitted * model.copies * model.space.width // 8 < _CACHED_BYTES
+
+
 def _favour(parts: Parts, target: float) -> float:
     """How many times a scan's work a walk may do for stored vectors, and still be chosen."""
     if target <= DEFAULT_RECALL:
         return _WALK_FAVOUR
-    code_bytes = parts.model.fitted * parts.model.copies * parts.model.space.width // 8
-    return _CACHED_FAVOUR if code_bytes < _CACHED_BYTES else 1
+    return _CACHED_FAVOUR if _fits_a_cache(parts.model) else 1
+
+
+def suits_exclusions(parts: Parts) -> bool:
+    """Leaving out near rows lengthens a walk more than a scan. Only a large index makes that up."""
+    return parts.settings.graph is True or not _fits_a_cache(parts.model)
 
 
 def _walk_effort(parts: Parts, request: Request, scan_effort: float) -> float | None:

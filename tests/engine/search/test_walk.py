@@ -247,6 +247,10 @@ def test_auto_keeps_a_graph_only_where_a_walk_is_quicker(monkeypatch):
         monkeypatch.setattr("jlann.engine.search.plans._RERANK_WORK", rerank_work)
         index = built(vectors)
         assert index.info()["graph"] == pays == (strategy(index, vectors) == "walk")
+    assert strategy(index, vectors, exclude=[[3, 4], [5]]) == "cells"
+    with monkeypatch.context() as as_if_large:
+        as_if_large.setattr("jlann.engine.search.plans._CACHED_BYTES", 0)
+        assert strategy(index, vectors, exclude=[[3, 4], [5]]) == "walk"
     assert not built(vectors, graph=False).info()["graph"]
     monkeypatch.setattr(building, "_FEWEST_LINKED", len(vectors))
     assert not built(vectors, store="int8").info()["graph"]
