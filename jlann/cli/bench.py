@@ -89,6 +89,12 @@ def print_result(result: dict[str, Any]) -> None:
     metavar="A,B",
     help=f"Some of {', '.join([*_USUAL, *_IF_INSTALLED])}.  [default: all that are installed]",
 )
+@click.option(
+    "--variants",
+    metavar="PATTERN",
+    multiple=True,
+    help="Build only the peers' set-ups whose names match, such as '*degree=32'; repeat it.",
+)
 @click.option("--threads", type=click.IntRange(1), default=1, show_default=True, help="For all.")
 @click.option("--rows", type=click.IntRange(1), help="Use only the first so many vectors.")
 @click.option(
@@ -119,6 +125,7 @@ def bench(
     metric: str | None,
     ks: tuple[int, ...],
     systems: str | None,
+    variants: tuple[str, ...],
     threads: int,
     rows: int | None,
     seconds: float,
@@ -136,7 +143,7 @@ def bench(
     from jlann.evaluation.bench.builds import Builder
     from jlann.evaluation.bench.contest import run_bench
     from jlann.evaluation.bench.plot import MODE_TITLES, plot_panels
-    from jlann.evaluation.bench.systems import SYSTEMS
+    from jlann.evaluation.bench.systems import SYSTEMS, named
     from jlann.evaluation.sources import open_corpus
     from jlann.storage.atomic import replacing
 
@@ -148,10 +155,13 @@ def bench(
             raise ValueError("the libraries that bench compares take only dense vectors")
         entrants = {}
         for name in names:
-            if variants := SYSTEMS[name].variants(corpus, threads):
-                entrants[name] = variants
+            if suited := named(SYSTEMS[name].variants(corpus, threads), variants):
+                entrants[name] = suited
             else:
-                note(f"Leaving out {SYSTEMS[name].title}: it does not suit this size or metric.")
+                why = (
+                    "no set-up is so named" if variants else "it does not suit this size or metric"
+                )
+                note(f"Leaving out {SYSTEMS[name].title}: {why}.")
         if not entrants:
             raise ValueError("no system is left to measure")
         data, picture = (output / f"bench-{corpus.name}.{suffix}" for suffix in ("json", "png"))

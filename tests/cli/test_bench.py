@@ -43,6 +43,13 @@ def test_a_reused_build_is_marked(bench):
     assert "from the cache" in bench(*arguments).output
 
 
+def test_only_the_named_set_ups_of_peers_are_built(bench, tmp_path):
+    options = "--systems", "jlann,flat,hnsw", "--variants", "*SQ8*", "--seconds", "0.01"
+    assert "Leaving out FAISS Flat" in bench("$x_{$.npy", *options).output
+    builds = json.loads((tmp_path / "out" / "bench-$x_{$.json").read_text())["builds"]
+    assert [each["variant"].split()[0] for each in builds] == ["defaults", "HNSW32,SQ8_direct"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

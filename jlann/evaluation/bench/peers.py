@@ -3,7 +3,7 @@
 import math
 import shutil
 import tempfile
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from jlann.evaluation.timing import Search
 
 ROWS_PER_CELL = 39  # FAISS's own least number for k-means
 _TRAINING_ROWS = 1 << 18  # or training would be most of a large build
+_MANY_CELLS = 1 << 15  # which k-means takes hours for, so its guide advises two levels
 _WIDEST_SEARCH = 8192  # for the graphs
 # Candidates re-ranked for each neighbour. The likeliest come first, so the rest are dropped early.
 _FAISS_FACTORS = (10, 4, 2, 20, 1.4, 40)
@@ -49,9 +50,15 @@ class Faiss(Peer):
         if settings:
             faiss.ParameterSpace().set_index_parameters(self.index, settings)
         cells = faiss.extract_index_ivf(self.index).nlist if "IVF" in self.name else 0
-        self.index.train(
-            vectors[:: len(vectors) // max(_TRAINING_ROWS, ROWS_PER_CELL * cells) or 1]
-        )
+        sample = vectors[:: len(vectors) // max(_TRAINING_ROWS, ROWS_PER_CELL * cells) or 1]
+        if cells >= _MANY_CELLS and is_l2:
+            from faiss.contrib.clustering import train_ivf_index_with_2level
+
+            for seed in range(5):  # it fails if a group of the first level is left too few rows
+                with redirect_stdout(None), suppress(RuntimeError):
+                    train_ivf_index_with_2level(self.index.base_index, sample, seed=seed)
+                    break
+        self.index.train(sample)
         if "_HNSW" in self.name:  # at its default of 16, some rows would go to the wrong cell
             faiss.ParameterSpace().set_index_parameter(self.index, "quantizer_efSearch", 64)
         self.index.add(vectors)

@@ -1,7 +1,8 @@
 """The systems that the benchmark can compare, and the variants of each that suit a corpus."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from jlann.errors import require
@@ -61,6 +62,8 @@ def _ivf(corpus: Corpus, threads: int) -> list[Contender]:
     names += [form.format(cells) for form in forms[:2] for cells in fitting]
     if corpus.metric == "l2" and dim > _NARROWEST:
         names += [f"PCAR64,IVF{cells},PQ64x4fs" for cells in reversed(counts)]
+        narrow = "PCA32,IVF{},SQ8", "PCAR64,IVF{},PQ64x4fsr"  # for vectors that lie along few axes
+        names += [form.format(cells) for form in narrow for cells in fitting[-1:]]
     if corpus.metric == "cosine" and dim >= _WIDE:
         names.append(f"PCA{dim // 16 * 4},IVF{counts[0]},PQ{dim // 16 * 2}x4fs")
     if hasattr(require("faiss", "bench"), "IndexIVFRaBitQFastScan") and dim >= _NARROWEST:
@@ -112,6 +115,15 @@ def _lorann(corpus: Corpus, threads: int) -> list[Contender]:
     clusters = 2 ** round(math.log2(2 * math.sqrt(rows)))
     widths = [*(width for width in (128, 256) if width < dim), None]
     return [Lorann(clusters, width, corpus, threads) for width in widths]
+
+
+def named(variants: list[Contender], patterns: Sequence[str]) -> list[Contender]:
+    """Those that match any of some shell patterns, if there are any; and jlann's own."""
+    return [
+        each
+        for each in variants
+        if isinstance(each, Tuned) or any(fnmatchcase(each.name, one) for one in patterns or "*")
+    ]
 
 
 SYSTEMS = {

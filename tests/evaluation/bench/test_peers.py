@@ -93,3 +93,16 @@ def test_a_million_rows_get_the_cells_and_the_quantiser_that_faiss_advises(corpu
     assert names >= {f"IVF{cells}_HNSW32,PQ64x4fs,RFlat" for cells in (4096, 8192, 16384)}
     Builder(corpus, None).build(small := Faiss("IVF16_HNSW32,PQ64x4fs,RFlat", corpus, 1))
     assert Builder(corpus, None).truth(10).recall(widest_answer(small)) > 0.95
+
+
+def test_very_many_cells_are_trained_in_two_levels(corpus, monkeypatch, capsys):
+    monkeypatch.setattr("jlann.evaluation.bench.peers._MANY_CELLS", 16)
+    levels = pytest.importorskip("faiss.contrib.clustering")
+    usual, results = levels.two_level_clustering, []
+    monkeypatch.setattr(
+        levels, "two_level_clustering", lambda *a, **k: results.append(usual(*a, **k)) or results[0]
+    )
+    builder = Builder(corpus := corpus._replace(metric="l2"), None)
+    builder.build(variant := Faiss("PCAR64,IVF16_HNSW32,PQ64x4fsr,RFlat", corpus, 1))
+    assert builder.truth(10).recall(widest_answer(variant)) > 0.95
+    assert len(results) == 1 and not capsys.readouterr().out
