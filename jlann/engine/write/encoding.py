@@ -11,6 +11,7 @@ from jlann.kernels.codes.rabitq import Blocks
 from jlann.kernels.codes.regions import REGION
 from jlann.kernels.encode.entries import FACTORS, Encoder, Entries, encode_rows
 from jlann.kernels.machine.dots import new_rounded
+from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.machine.selection import floats
 from jlann.kernels.vectors.coded import Records
 from jlann.kernels.vectors.rows import Rows
@@ -75,7 +76,7 @@ def new_encoder(
         near_regions=np.zeros(regions.count + 1, np.int32),
         router=new_router(space, rows, centroids.count),
         near=np.zeros(centroids.count + 1, np.int32),
-        costs=floats(centroids.count + 1),
+        costs=floats(centroids.count + LANES),
         centroid=floats(space.width),
         residual=floats(space.width),
         rounded=new_rounded(space.width),

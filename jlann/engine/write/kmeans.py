@@ -10,7 +10,8 @@ import numpy as np
 
 from jlann import progress
 from jlann.engine.state import lists
-from jlann.engine.write.encoding import encode, new_entries
+from jlann.engine.state.regions import in_regions
+from jlann.engine.write.encoding import MANY_CELLS, encode, new_entries
 from jlann.kernels.codes.centroids import Centroids
 from jlann.kernels.encode.entries import FACTORS, RESIDUAL, Entries, add_to_sums
 from jlann.kernels.machine.selection import aligned
@@ -63,7 +64,7 @@ def _assigned(
     """The picked rows' points, written to `room`, and if there are centroids their cells."""
     points = room[: len(picks)]
     entries = new_entries(len(picks), space.width, 0, min(centroids.count, 1), points, picks)
-    return encode(space, centroids, rows, len(picks), entries, threads)
+    return encode(space, centroids, rows, len(picks), entries, threads, by_regions=True)
 
 
 def _points(space: Space, rows: Rows, picks: np.ndarray, threads: int) -> np.ndarray:
@@ -114,6 +115,8 @@ def fit_means(
     for turn, (share, per_centroid) in enumerate(rounds):
         progress.report("Fitting cells", turn, len(rounds))
         moving = means[: int(share * count)]
+        if len(moving) > MANY_CELLS:
+            moving[:] = moving[in_regions(moving)]
         centroids = as_centroids(moving, exact, threads)
         training = np.roll(training, per_centroid * len(moving))
         sample = np.sort(training[: per_centroid * len(moving)])

@@ -19,7 +19,7 @@ from jlann.kernels.codes.regions import REGION, pick_regions
 from jlann.kernels.machine.dots import Rounded, round_point
 from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import LANES, broadcast, load, store, total
-from jlann.kernels.machine.selection import pick_smallest
+from jlann.kernels.machine.selection import nth_lowest, pick_smallest
 from jlann.kernels.machine.structs import F32, F64, I32, I64, U8, Struct
 from jlann.kernels.vectors.coded import (
     ANCHOR_BITS,
@@ -39,6 +39,7 @@ FACTORS = 5  # of an entry: offset, scale, error, squared residual, norm term
 RESIDUAL, ENTRY_NORM_TERM = 3, 4
 LEAVES = 6  # for each row; with only the lists' own two, a walk takes three times as long
 _LONGEST_CODED = 3e38  # a length is kept as float32
+_MOST_NEAR = 64  # cells, among which a row's later ones are chosen
 _ALIGNMENT_COST = 1.5  # SOAR's λ
 
 
@@ -98,6 +99,18 @@ def _find_near(encoder: Encoder, wanted: int) -> int:
             near[count], costs[count] = picked[at], router.coarse[picked[at]]
             best = min(best, costs[count])
             count += 1
+        # Where the centroids lie along a few axes, their codes tell little, and many are measured.
+        wanted = max(wanted, count)
+
+
+@inner
+def _drop_far(encoder: Encoder, count: int) -> int:
+    near, costs, kept = encoder.near, encoder.costs, 0
+    cut = nth_lowest(costs, count, _MOST_NEAR)
+    for at in range(count):
+        near[kept], costs[kept] = near[at], costs[at]
+        kept += not costs[at] > cut
+    return kept
 
 
 @inner
@@ -134,6 +147,8 @@ def encode_rows(
                 store(out.points, item * (width + 1) + at, load(point, at))
             out.points[item * (width + 1) + width] = norm_term
         count = _find_near(encoder, 4 if chosen == 1 else 6 * chosen) if chosen else 0
+        if chosen > 1 and count > 2 * _MOST_NEAR:
+            count = _drop_far(encoder, count)
         for copy in range(chosen):
             entry, best = item * out.copies + copy, 0
             for at in range(count):
