@@ -36,6 +36,9 @@ _JUDGED, _MOST_HOLES = 8, 0.3  # of the best nodes; and the share of their links
 # go, and has learnt nothing of the next group. Each node then leads to 1 to 3 new rows, and in real
 # data to 10 to 25.
 _FEWEST_NEW = 4
+# Where distances lie close together, as in noise, the nodes that are nearly good enough only grow
+# in number, and a scan is the quicker. With half as many, walks of passages give up too soon.
+_MOST_WAITING = 2048
 
 
 @inner
@@ -64,6 +67,8 @@ def _may_go_on(walker: Walker) -> bool:
     # Opening a node for each cell takes longer than most scans. Far-off queries can come to that.
     most_opened = min(max(len(walker.is_measured), 512), 4096) + 4 * walker.query.job.k
     if walker.opened > 2 * MOST_AT_ONCE and _is_shut_in(walker):
+        return False
+    if walker.waits > _MOST_WAITING + 2 * walker.query.job.k:
         return False
     is_too_deep = walker.hidden > walker.query.job.plan.most_hidden
     return walker.opened < most_opened and not is_too_deep and has_room(walker)
