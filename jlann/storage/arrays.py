@@ -106,7 +106,8 @@ def _row_arrays(snapshot: Snapshot) -> dict[str, Any]:
     if parts.graph:
         linked = present[present < parts.graph.count]
         arrays["graph.nodes"] = PickedRows(graphs.nodes_of(parts.graph), linked)
-        arrays["graph.links"] = graphs.renumbered_links(parts.graph, linked)
+        links = parts.graph.links.reshape(-1, DEGREE)
+        arrays["graph.links"] = PickedRows(links, linked, graphs.renumbering(parts.graph, linked))
     arrays["keys"] = labels = parts.ids.labels[present]
     if parts.ids.names:
         arrays["keys"] = np.arange(len(labels), dtype=np.int64)
@@ -368,8 +369,7 @@ def read_items(contents: IndexFile, settings: Settings) -> tuple[Store, Ids, Tab
     if "names.text" in read.arrays:
         text = read.array("names.text", "uint8", None)
         ends = read.array("names.ends", "int64", count)
-        # Whoever reads a file whole can afford a dict of its ids, which is quicker.
-        is_hashed = contents.verify is not None and "names.hashes" in read.arrays
+        is_hashed = "names.hashes" in read.arrays
         names = Names(text, ends, read.array("names.hashes", "int64", count) if is_hashed else None)
     ids = Ids(read.array("keys", "int64", count), np.zeros(count, np.int32), names)
     table = read_metadata(read.array, count) if "metadata.fields" in read.arrays else Table()

@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import replace
 from errno import EMLINK
 from typing import Any, BinaryIO, NamedTuple
 
@@ -19,6 +20,7 @@ import numpy as np
 from jlann import checks
 from jlann.background import Task, drop_later
 from jlann.engine.journal import Journal, Successor, SupersededError
+from jlann.engine.state import lists
 from jlann.engine.state.attributes import read_notes
 from jlann.engine.state.snapshot import Room
 from jlann.engine.state.state import State, Unsettled
@@ -167,6 +169,9 @@ def read_state(
     """All that a file holds, as of its last committed write."""
     contents = read_arrays(file, name, mapped, is_bound, verify)
     state = read_index(contents, name)
+    if not mapped and (snapshot := state.snapshot) and snapshot.parts.graph:
+        parts = replace(snapshot.parts, lists=lists.loosened(snapshot.parts.lists))
+        state = state._replace(snapshot=snapshot.but(parts))
     count = state.snapshot.count if state.snapshot else 0
     place = Place(log.Mark.start(contents.base), count)
     return with_frames(state._replace(place=place), name, log.frames(file, name, place.mark))
@@ -199,7 +204,7 @@ class _NextFile(Successor):
     def __init__(
         self, bound: "BoundFile", file: BinaryIO, source: log.Mark, stack: ExitStack
     ) -> None:
-        super().__init__(bound.read_from(file, verify=True))
+        super().__init__(bound.read_from(file, verify=False))
         self._bound, self._file, self._source, self._stack = bound, file, source, stack
         self._writer = _SyncedAsWritten(file)
 

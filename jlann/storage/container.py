@@ -40,6 +40,7 @@ class PickedRows(NamedTuple):
 
     array: np.ndarray
     rows: np.ndarray
+    convert: Callable[[np.ndarray], np.ndarray] = np.asarray  # each piece; its type must stay
 
 
 def _shape_and_dtype(item: np.ndarray | PickedRows) -> tuple[tuple[int, ...], np.dtype]:
@@ -63,7 +64,10 @@ def _cuts(item: np.ndarray | PickedRows, is_fine: bool) -> range:
 def _pieces(item: np.ndarray | PickedRows, is_fine: bool = False) -> Iterator[np.ndarray]:
     for start in (cuts := _cuts(item, is_fine)):
         rows = slice(start, start + cuts.step)
-        yield _raw(item.array[item.rows[rows]] if isinstance(item, PickedRows) else item[rows])
+        if isinstance(item, PickedRows):
+            yield _raw(item.convert(item.array[item.rows[rows]]))
+        else:
+            yield _raw(item[rows])
 
 
 def write_arrays(

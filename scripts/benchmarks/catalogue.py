@@ -6,6 +6,7 @@ import re
 import shutil
 import tempfile
 import time
+from array import array
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from jlann.evaluation.sources import open_corpus
 from jlann.evaluation.truth import Truth, ground_truth
 
 TICK = 0.005  # seconds between another process's calls
+KEPT = 50  # one round's answers in so many, or they would take much memory
 corpus_option = click.option("--corpus", "source", default="sift", show_default=True)
 
 
@@ -28,14 +30,14 @@ def main() -> None:
     pass
 
 
-def memory(folder: Path) -> int:
-    """This process's own pages, and the whole of any file that it maps or is writing."""
+def memory() -> np.ndarray:
+    """Resident bytes: this process's own, and those with the pages of the files that it maps."""
     status = Path("/proc/self/status").read_text()
-    own = sum(int(each) for each in re.findall(r"Rss(?:Anon|Shmem):\s*(\d+)", status)) * 1024
-    return own + sum(each.stat().st_size for each in folder.glob("*") if each.suffix != ".lock")
+    sizes = {name: int(size) * 1024 for name, size in re.findall(r"(\w+):\s*(\d+) kB", status)}
+    return np.array([sizes["RssAnon"] + sizes["RssShmem"], sizes["VmRSS"]])
 
 
-def spread(name: str, seconds: list[float]) -> list[str]:
+def spread(name: str, seconds: Any) -> list[str]:
     figures = np.quantile(seconds or [np.nan], [0.5, 0.99, 1]) * 1000
     return [name, f"{len(seconds):,}", *(f"{each:.2f}" for each in figures)]
 
@@ -73,13 +75,14 @@ class Searcher:
         self.seconds += time.perf_counter() - start
         self.found.append(ids)
         if len(self.found) == len(self.queries):
-            self.rounds.append((self.seconds / len(self.found), np.array(self.found, np.int32)))
+            kept = None if len(self.rounds) % KEPT else np.array(self.found, np.int32)
+            self.rounds.append((self.seconds / len(self.found), kept))
             self.found, self.seconds = [], 0.0
 
     def summary(self, name: str) -> list[str]:
         rounds, self.rounds = self.rounds, []
         seconds = np.array([each for each, _ in rounds]) * 1e6
-        recalls = [self.truth.recall(found) for _, found in rounds[:: len(rounds) // 50 + 1]]
+        recalls = [self.truth.recall(found) for _, found in rounds[::KEPT]]
         times = seconds.mean(), np.quantile(seconds, 0.95)
         return [
             name,
@@ -120,7 +123,7 @@ def live(
         index.add(corpus.vectors)
     index.save(path)
     del index
-    size, start_memory = path.stat().st_size, memory(folder) - path.stat().st_size
+    size, start_memory = path.stat().st_size, memory()
     index = jlann.open(path, erase=False) if bound else jlann.load(path)
     context = multiprocessing.get_context("spawn")
     is_over, results, others = context.Event(), context.Queue(), (False, True) * bound
@@ -133,11 +136,12 @@ def live(
         os.remove(path)
     order = np.random.default_rng(0).permutation(count)[: int(share * count)]
     index.add(corpus.vectors[order[0]], order[0], replace=True)  # which loads the kernels
-    for _ in range(4 * len(corpus.queries)):
+    for at in range(4 * len(corpus.queries)):
         searcher.ask(index)
         time.sleep(pause) if pause else None
-    del searcher.rounds[0]
-    searches, taken, peak = [searcher.summary("before")], [], 0
+        if at == len(corpus.queries) - 1:
+            searcher.rounds.clear()
+    searches, taken, peak = [searcher.summary("before")], array("d"), memory()
     began = time.perf_counter()
     for at in range(0, len(order), batch):
         searcher.ask(index)
@@ -147,8 +151,8 @@ def live(
         ids, start = order[at : at + batch], time.perf_counter()
         index.add(corpus.vectors[ids], ids, replace=True)
         taken.append(time.perf_counter() - start)
-        if at % 100 < batch:
-            peak = max(peak, memory(folder))
+        if at % 10 < batch:
+            peak = np.maximum(peak, memory())
     achieved = len(order) / (time.perf_counter() - began)
     is_over.set()
     table = [spread("write", taken)]
@@ -158,7 +162,8 @@ def live(
     click.echo()
     searches.append(searcher.summary("meanwhile"))
     print_table(["searches", "mean µs", "in a slow round", "recall", "lowest"], searches)
-    click.echo(f"Peak memory: {(peak - start_memory) / size:.2f} times the saved index")
+    own, resident = (peak - start_memory) / size
+    click.echo(f"Peak memory: {own:.2f} times the saved index, or {resident:.2f} with mapped pages")
     index._live.close(is_hurried=True)  # which drops any job that is under way
 
 

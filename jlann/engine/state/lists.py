@@ -1,5 +1,7 @@
 """The pool of blocks that holds every cell's entries."""
 
+from typing import Any
+
 import numpy as np
 
 from jlann.engine.state.arrays.mapping import extended
@@ -12,6 +14,8 @@ from jlann.kernels.machine.fast_scan import LINE
 from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.machine.selection import aligned
 from jlann.threads import run_shares
+
+SLACK = 1 / 8  # of room in each list, so that the writes before the next sort move few of them
 
 
 def block_shape(width: int, bits: int, lossy: bool) -> tuple[int, int]:
@@ -41,9 +45,8 @@ def summary_bytes(lines: int, covered: np.ndarray) -> int:
 
 
 def with_summaries(lists: Lists, covered: np.ndarray, pool: np.ndarray) -> Lists:
-    lines, fields = lists.blocks.lines, {name: getattr(lists, name) for name in Lists.layout()}
-    fields["summaries"] = as_blocks(pool, 1, lines, lines + ERROR)
-    return Lists(**fields | {"summarised": _spans(-(-covered // LANES**2), covered)})
+    summaries = as_blocks(pool, 1, lists.blocks.lines, lists.blocks.lines + ERROR)
+    return _but(lists, summaries=summaries, summarised=_spans(-(-covered // LANES**2), covered))
 
 
 def covered_sizes(lists: Lists) -> np.ndarray:
@@ -130,6 +133,21 @@ def repacked(
     return packed
 
 
+def _but(lists: Lists, **changes: Any) -> Lists:
+    return Lists(**{name: getattr(lists, name) for name in Lists.layout()} | changes)
+
+
+def loosened(lists: Lists) -> Lists:
+    """A copy with slack. A list that has to move leaves its old blocks behind, unused."""
+    blocks, sizes = lists.blocks, list_sizes(lists)
+    loose = new_lists(sizes, blocks.bits, blocks.lines, blocks.stride, SLACK)
+    old, new = (each.blocks.codes.reshape(-1, blocks.stride * LINE) for each in (lists, loose))
+    for source, target, count in zip(lists.spans >> 32, loose.spans >> 32, -(-sizes // LANES)):
+        new[target : target + count] = old[source : source + count]
+    places = {"spans": loose.spans | sizes, "room": loose.room, "used": loose.used}
+    return _but(lists, blocks=loose.blocks, **places)
+
+
 def writable(lists: Lists, rows: int) -> Lists:
     """Lists like those of a mapped file, which can be appended to."""
     blocks, used = lists.blocks, int(lists.used[0])
@@ -146,11 +164,8 @@ def appended(lists: Lists, entries: Entries, first_row: int, count: int) -> List
     """Append in place where the pool has room, and else to a larger copy."""
     blocks, size = lists.blocks, lists.blocks.stride * LINE
     if lists.used[0] * size == len(blocks.codes) < len(pool := with_spare(blocks.codes)):
-        fields = {name: getattr(lists, name) for name in Lists.layout()}
         pool = pool[: len(pool) // size * size]
-        lists = Lists(
-            **fields | {"blocks": as_blocks(pool, blocks.bits, blocks.lines, blocks.stride)}
-        )
+        lists = _but(lists, blocks=as_blocks(pool, blocks.bits, blocks.lines, blocks.stride))
     if kernels.append_entries.run(lists, entries, first_row, count, 0, len(lists.spans)):
         return lists
     extra = np.bincount(entries.cells[: count * entries.copies], minlength=len(lists.spans))

@@ -117,7 +117,8 @@ def _with_graph(
         entries = calibration.work_done(snapshot, trials[0], _USUAL.k, effort, threads)
         if entries < _LONG_SCAN:
             return snapshot
-    linked = snapshot.but(replace(parts, graph=make_graph(parts, snapshot.rows, threads, leaves)))
+    graph = make_graph(snapshot, threads, leaves)
+    linked = snapshot.but(replace(parts, graph=graph, lists=lists.loosened(parts.lists)))
     linked = _with_walks(linked, trials, threads)
     return linked if wanted is True or walk_pays(linked.parts) else snapshot
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from jlann.engine.search.planning.plans import walk_pays
-from jlann.engine.state import graphs, lists
-from jlann.engine.state.arrays.memory import gathered
+from jlann.engine.state import lists
+from jlann.engine.state.arrays.memory import gathered, give_back
 from jlann.engine.state.settings import SMALL
 from jlann.engine.state.snapshot import Snapshot
 from jlann.engine.state.text.segments import merged
@@ -19,8 +19,6 @@ from jlann.engine.write.sorting import sorted_afresh
 from jlann.engine.write.upkeep import Job
 from jlann.kernels.codes.rabitq import ROW
 from jlann.threads import thread_count
-
-_SLACK = 0.25  # of room in each list, so that the writes before the next job move few of them
 
 
 def _freed(snapshot: Snapshot) -> Snapshot:
@@ -56,19 +54,18 @@ def _sorted(snapshot: Snapshot, threads: int, frees: bool) -> Snapshot:
     """
     old, present, kept = snapshot.parts, snapshot.present(), np.full(snapshot.rows, -1, np.int32)
     kept[present] = present
-    slack = _SLACK * (frees and len(present) > upkeep.MOST_IN_A_CALL)
-    parts = replace(old, lists=sorted_afresh(old, kept, threads, slack), graph=None)
-    if old.graph and len(present) > SMALL and (old.settings.graph is True or walk_pays(old)):
-        parts = replace(parts, graph=make_graph(parts, snapshot.rows, threads))
+    links = old.graph and len(present) > SMALL and (old.settings.graph is True or walk_pays(old))
+    graph = make_graph(snapshot, threads, frees=frees) if links else None
+    # The copies come after it, so that they do not share the memory with its making.
+    slack = lists.SLACK * (frees and len(present) > upkeep.MOST_IN_A_CALL)
+    parts = replace(old, lists=sorted_afresh(old, kept, threads, slack), graph=graph)
     if not frees:
         return snapshot.but(parts)
-    # The copies come last, so that they do not share the memory with the making of the graph.
-    codes = parts.row_codes
     rows = lists.factor_of_entries(parts.lists, parts.lists.blocks.rows, ROW)
     rows[:] = snapshot.renumbering(present).take(rows, mode="clip") if snapshot.rows else 0
-    graph = parts.graph and graphs.shrunk(parts.graph, present)
-    codes = gathered(codes, present) if parts.model.row_code_words else codes
-    return _freed(snapshot.but(replace(parts, row_codes=codes, graph=graph)))
+    give_back()
+    codes = gathered(parts.row_codes, present) if parts.model.row_code_words else parts.row_codes
+    return _freed(snapshot.but(replace(parts, row_codes=codes)))
 
 
 def done(job: Job, snapshot: Snapshot, threads: int, frees: bool) -> Snapshot:

@@ -1,4 +1,4 @@
-"""Makes the neighbour graph of the rows in some sorted lists, on all cores.
+"""Makes the neighbour graph of the rows in some lists, on all cores.
 
 Until the end, rows go by their *places*: their order in the lists, where near rows lie together.
 """
@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jlann.engine.state import lists
-from jlann.engine.state.arrays.memory import allocate
-from jlann.engine.state.snapshot import Parts
+from jlann.engine.state.arrays.memory import allocate, give_back
+from jlann.engine.state.snapshot import Parts, Snapshot
 from jlann.engine.write.encoding import encode, new_entries
 from jlann.kernels.codes.rabitq import ERROR
 from jlann.kernels.encode.entries import LEAVES
 from jlann.kernels.graph.leaves import LARGEST_LEAF, Sketches, new_leaf, pair_in_leaf, sketch_rows
-from jlann.kernels.graph.linking import choose_links, join_rank, new_linker
+from jlann.kernels.graph.linking import CHOICES, choose_links, join_rank, new_linker
 from jlann.kernels.graph.nodes import DEGREE, UNUSED, Graph, as_graph, fill_nodes
 from jlann.kernels.machine.jit import prepare
 from jlann.kernels.machine.lanes import LANES
@@ -25,7 +25,7 @@ from jlann.kernels.vectors.rows import new_vector, padded
 from jlann.kernels.vectors.space import Transformed
 from jlann.threads import Worker, run_slices
 
-_SLICE, _CHUNK = 2048, 2**16  # rows, for a kernel and for NumPy
+_SLICE, _CHUNK = 2048, 2**14  # rows, for a kernel and for NumPy
 _SURE = 12  # of a row's own choices, which no link back to another may displace
 
 
@@ -34,28 +34,40 @@ class _Pass(NamedTuple):
     pool: int  # the nearest rows, among which each chooses
 
 
+class _Entries(NamedTuple):
+    rows: np.ndarray
+    cells: np.ndarray
+    places: np.ndarray  # in the pool
+
+
 _PASSES = _Pass(0, DEGREE), _Pass(24, 64)
 
 
-def _with_nodes(parts: Parts, count: int, threads: int) -> tuple[Graph, np.ndarray]:
-    """A graph whose nodes hold each listed row's most exact entry, and the row at each place."""
-    blocks, model = parts.lists.blocks, parts.model
+def _best_entries(parts: Parts, count: int, present: np.ndarray) -> _Entries:
+    """The most exact entry of each row that is present, in the order of the lists."""
+    blocks, none = parts.lists.blocks, np.iinfo(np.int64).max
     rows, cells, places = lists.locate(parts.lists)
-    errors = blocks.rows.reshape(-1, blocks.stride, LANES)[:, blocks.lines + ERROR].ravel()[places]
-    none = np.iinfo(np.int64).max
-    least = np.full(count, none)
-    # Errors are positive, so their bits order as they do.
-    np.minimum.at(least, rows, errors.astype(np.int64) << 32 | np.arange(len(rows)))
+    errors = blocks.rows.reshape(-1, blocks.stride, LANES)[:, blocks.lines + ERROR]
+    least = np.full(count + 1, none)  # the last is for blanks and later rows
+    for start in range(0, len(rows), _CHUNK):
+        some, owners = places[start : start + _CHUNK], rows[start : start + _CHUNK].view(np.uint32)
+        # Errors are positive, so their bits order as they do.
+        keys = errors[some >> 4, some & 15].astype(np.int64) << 32 | start + np.arange(len(some))
+        np.minimum.at(least, np.minimum(owners, count), keys)
+    least = least[present]
     best = np.sort(least[least < none] & (2**32 - 1))
-    rows, cells, places = rows[best], cells[best], places[best]
-    graph = as_graph(allocate((count, LANES), np.float32), allocate((count, DEGREE), np.int32))
+    return _Entries(rows[best], cells[best], places[best])
+
+
+def _with_nodes(parts: Parts, links: np.ndarray, entries: _Entries, threads: int) -> Graph:
+    graph, model = as_graph(allocate((len(links), LANES), np.float32), links), parts.model
 
     def fill(start: int, stop: int) -> None:
-        some = rows[start:stop], cells[start:stop], places[start:stop]
-        fill_nodes(graph, blocks, model.centroids, *some, floats(model.space.width))
+        some = (each[start:stop] for each in entries)
+        fill_nodes(graph, parts.lists.blocks, model.centroids, *some, floats(model.space.width))
 
-    run_slices(lambda: fill, len(rows), _SLICE, threads)
-    return graph, rows
+    run_slices(lambda: fill, len(entries.rows), _SLICE, threads)
+    return graph
 
 
 def _cells_of(parts: Parts, rows: np.ndarray, threads: int) -> np.ndarray:
@@ -116,28 +128,42 @@ def _relink(
 
     run_slices(new_worker, len(links), _SLICE, threads, "Linking", tapers=True)
     links[:, :_SURE], links[:, _SURE:] = chosen[:, :_SURE], UNUSED
-    for rank in range(DEGREE):
+    for rank in range(CHOICES):
         join_rank(chosen, rank, True, links)
-        if rank + _SURE < DEGREE:
+        if rank + _SURE < CHOICES:
             join_rank(chosen, rank + _SURE, False, links)
 
 
-def make_graph(parts: Parts, count: int, threads: int, cells: np.ndarray | None = None) -> Graph:
-    """With a node for each of the first `count` rows. Those that no list holds get no links.
+def _links(parts: Parts, rows: np.ndarray, leaves: list[np.ndarray], threads: int) -> np.ndarray:
+    """Between places. It empties `leaves`, to make room."""
+    links, sketches = allocate((len(rows), DEGREE), np.int32), _sketches(parts, rows, threads)
+    _pair(leaves, sketches, links, threads)
+    leaves.clear()
+    give_back()
+    chosen = allocate((len(rows), CHOICES), np.int32)
+    for how in _PASSES:
+        _relink(sketches, links, chosen, how, threads)
+    return links
+
+
+def make_graph(
+    snapshot: Snapshot, threads: int, cells: np.ndarray | None = None, frees: bool = False
+) -> Graph:
+    """Of the rows that are present, which are numbered afresh if it `frees` the others.
 
     A build has chosen each row's `cells` while encoding it, which spares a second search for them.
+    Each large array is made only once those before it are freed, since a job adds to the index.
     """
     prepare(fill_nodes, sketch_rows, pair_in_leaf, choose_links, join_rank, search_graph)
-    graph, rows = _with_nodes(parts, count, threads)
+    parts, present = snapshot.parts, snapshot.present()
+    entries = _best_entries(parts, snapshot.rows, present)
+    rows = entries.rows
     leaves = _leaves(_cells_of(parts, rows, threads) if cells is None else cells[rows].ravel())
-    links, sketches = graph.links.reshape(count, DEGREE), _sketches(parts, rows, threads)
-    _pair(leaves, sketches, links[: len(rows)], threads)
-    del leaves
-    chosen = allocate((len(rows), DEGREE), np.int32)
-    for how in _PASSES:
-        _relink(sketches, links[: len(rows)], chosen, how, threads)
-    chosen[:], links[:] = links[: len(rows)], UNUSED
-    row_at = np.append(rows, np.int32(UNUSED))
+    by_place = _links(parts, rows, leaves, threads)
+    rows = snapshot.renumbering(present)[rows] if frees else rows
+    links = allocate((snapshot.count if frees else snapshot.rows, DEGREE), np.int32)
+    links[:], row_at = UNUSED, np.append(rows, np.int32(UNUSED))
     for start in range(0, len(rows), _CHUNK):
-        links[rows[start : start + _CHUNK]] = row_at[chosen[start : start + _CHUNK]]
-    return graph
+        links[rows[start : start + _CHUNK]] = row_at[by_place[start : start + _CHUNK]]
+    del by_place
+    return _with_nodes(parts, links, entries._replace(rows=rows), threads)

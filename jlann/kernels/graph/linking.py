@@ -17,7 +17,7 @@ from jlann.kernels.machine.structs import F32, I16, I32, I64, Struct
 
 _AT_ONCE = 4  # nodes opened
 _AHEAD = 8  # rows on their way from memory
-_MOST_CHOSEN = 24  # which leaves room for links back
+CHOICES = 24  # for each row, which leaves room for links back
 _SPREAD = np.float32(1.15**2)  # Vamana's α, squared as the distances are
 _OPENED = 1 << 31  # marks a row in the pool
 _PLACE = _OPENED - 1
@@ -122,7 +122,7 @@ def _look_around(linker: Linker, place: int) -> None:
 def _keep_far_choices(linker: Linker, place: int) -> int:
     """Add to the pool the earlier choices that lie beyond it, since they join clusters."""
     pool, pooled, count = linker.pool, linker.pooled, 0
-    for other in linker.chosen[place * DEGREE :][: DEGREE if linker.beam and pooled else 0]:
+    for other in linker.chosen[place * CHOICES :][: CHOICES if linker.beam and pooled else 0]:
         linker.items[count] = other
         count += other != UNUSED
     _measure(linker, place, count)
@@ -141,9 +141,8 @@ def choose_links(linker: Linker, start: int, stop: int) -> None:
     pool, items = linker.pool, linker.items
     for place in range(start, stop):
         _look_around(linker, place)
-        left, chosen = _keep_far_choices(linker, place), linker.chosen[place * DEGREE :]
-        for rank in range(DEGREE):
-            left *= rank < _MOST_CHOSEN
+        left, chosen = _keep_far_choices(linker, place), linker.chosen[place * CHOICES :]
+        for rank in range(CHOICES):
             chosen[rank] = pool[0] & _PLACE if left else UNUSED
             for at in range(left - 1):
                 items[at] = pool[at + 1] & _PLACE
@@ -159,11 +158,11 @@ def choose_links(linker: Linker, start: int, stop: int) -> None:
 @Kernel
 def join_rank(chosen: I32, rank: int, is_backward: bool, links: I32) -> None:
     """Link each row to its choice of that rank, or that choice back to it, where there is room."""
-    for place in range(len(chosen) // DEGREE):
-        upcoming = chosen[min((place + _AHEAD) * DEGREE + rank, len(chosen) - 1)]
+    for place in range(len(chosen) // CHOICES):
+        upcoming = chosen[min((place + _AHEAD) * CHOICES + rank, len(chosen) - 1)]
         prefetch(links, np.int64(upcoming) * DEGREE)
         prefetch(links, np.int64(upcoming) * DEGREE + LANES)
-        other = np.int64(chosen[place * DEGREE + rank])
+        other = np.int64(chosen[place * CHOICES + rank])
         if other != UNUSED:
             own = links[(other if is_backward else place) * DEGREE :]
             target, used, has_it = place if is_backward else other, 0, False

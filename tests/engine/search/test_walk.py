@@ -181,6 +181,16 @@ def test_upkeep_makes_the_graph_afresh(index, images, data):
     assert index.search(vectors[1], 1).ids == [1]
 
 
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_the_writes_between_two_sorts_move_few_lists(images, is_loaded):
+    vectors = shrunk(images)
+    index = built(vectors[:8000], graph=True, cells=20)
+    index = pickle.loads(pickle.dumps(index)) if is_loaded else index
+    before = index.info()["bytes"]["codes"]
+    index.add(vectors[8000:8400], np.arange(400), replace=True)
+    assert index.info()["bytes"]["codes"] < 1.3 * before
+
+
 def test_a_walk_that_starts_in_few_of_many_regions_gets_the_recall(data):
     index = built(data[0], graph=True, cells=2000)
     assert Plans(index._live.snapshot.parts, Request(recall=0.7)).walk.regions < 2000 // REGION

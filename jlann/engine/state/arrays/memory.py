@@ -1,5 +1,6 @@
 """Arrays with room to grow, in memory or, when large, in an unlinked scratch file."""
 
+import ctypes
 import math
 import mmap
 import os
@@ -68,6 +69,12 @@ def allocate(shape: tuple[int, ...], dtype: Any, from_file: bool = False) -> np.
         scratch = _Scratch(file.fileno(), size)
     scratch.owner = os.getpid()
     return np.frombuffer(scratch, dtype).reshape(shape)
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps up to 64 MB of it for each thread."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def allocate_with_spare(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
