@@ -49,8 +49,8 @@ def elsewhere(path: Path, writes: bool, is_over: Any, results: Any) -> None:
     warm = jlann.Index()
     warm.add(np.tile(vector, (3000, 1)) + np.arange(3000)[:, None] % 50)
     warm.add(vector, 0, replace=True)  # so that no kernel is loaded while it is timed
-    results.put(None)
-    while not is_over.wait(10 * TICK if writes else TICK):
+
+    def call() -> None:
         rows, start = index._live.snapshot.rows, time.perf_counter()
         if writes:
             index.update(id, vectors=vector)
@@ -59,6 +59,11 @@ def elsewhere(path: Path, writes: bool, is_over: Any, results: Any) -> None:
             taken["another process's refresh"].append(seconds := time.perf_counter() - start)
             if (more := index._live.snapshot.rows - rows) > 0:
                 taken["the same, for each row taken in"].append(seconds / more)
+
+    call()  # the first makes a table of ids, and the processes should not all do that at once
+    results.put(None)
+    while not is_over.wait(10 * TICK if writes else TICK):
+        call()
     results.put(dict(taken))
 
 
@@ -122,9 +127,11 @@ def live(
     if not saved:
         index.add(corpus.vectors)
     index.save(path)
+    order = np.random.default_rng(0).permutation(count)[: int(share * count)]
     del index
     size, start_memory = path.stat().st_size, memory()
     index = jlann.open(path, erase=False) if bound else jlann.load(path)
+    index.add(corpus.vectors[order[0]], order[0], replace=True)  # which loads the kernels
     context = multiprocessing.get_context("spawn")
     is_over, results, others = context.Event(), context.Queue(), (False, True) * bound
     for writes in others:
@@ -134,8 +141,6 @@ def live(
         results.get()
     if not bound:
         os.remove(path)
-    order = np.random.default_rng(0).permutation(count)[: int(share * count)]
-    index.add(corpus.vectors[order[0]], order[0], replace=True)  # which loads the kernels
     for at in range(4 * len(corpus.queries)):
         searcher.ask(index)
         time.sleep(pause) if pause else None
