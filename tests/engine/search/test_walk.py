@@ -303,3 +303,14 @@ def test_queries_whose_neighbours_all_came_later_get_the_recall(index, data):
     assert index._live.snapshot.parts.graph.count == COUNT
     truth = distances("l2", queries, np.vstack([data[0], later.astype(np.float32)]))
     assert_walks_well(index, queries, truth)
+
+
+def test_a_new_row_is_found_by_its_own_vector_though_its_cell_is_far_looser_than_most():
+    random = np.random.default_rng(0)
+    planes = random.normal(size=(3, 64))
+    tight = 0.3 * random.normal(size=(19_000, 3)) @ planes + random.normal(0, 0.05, (19_000, 64))
+    loose = random.normal(size=(1300, 64))
+    index, later = built(np.vstack([tight, loose[:1000]]), graph=True), loose[1000:]
+    index.add(later)
+    assert strategy(index, later) == "walk" and index._live.snapshot.parts.graph.count == 20_000
+    assert np.mean(index.search(later, recall=0.7).distances[:, 0] < 1e-3) > 0.98

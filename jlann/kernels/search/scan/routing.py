@@ -65,8 +65,7 @@ def new_routing(scanner: Scanner, cells: int, summaries: Blocks) -> Routing:
 
 
 @inner
-def start_routing(routing: Routing) -> None:
-    """Estimate every cell's score. That of a measured cell will be made infinite."""
+def reset_routing(routing: Routing) -> None:
     query = routing.query
     index, router, plan = query.index, query.router, query.job.plan
     routing.measured = routing.nearest = routing.scanned = routing.chooser.count = 0
@@ -74,7 +73,14 @@ def start_routing(routing: Routing) -> None:
     routing.later_reach = 0.0
     router.is_precise = plan.rounding == 1.0
     routing.by_blocks = len(index.lists.summaries.codes) > 0 and plan.block_reach > 0.0
-    estimate_coarse(index.centroids, router, plan.routing_deviations)
+
+
+@inner
+def start_routing(routing: Routing) -> None:
+    """Estimate every cell's score. That of a measured cell will be made infinite."""
+    index, router = routing.query.index, routing.query.router
+    reset_routing(routing)
+    estimate_coarse(index.centroids, router, routing.query.job.plan.routing_deviations)
     for at in range(0, len(router.estimates), LANES):
         store(router.estimates, at, load(router.estimates, at) + load(index.biases, at))
 
