@@ -11,7 +11,13 @@ from jlann.kernels.machine.jit import Kernel, inline, inner
 from jlann.kernels.machine.lanes import LANES
 from jlann.kernels.search.best import is_boosted, offer_favoured
 from jlann.kernels.search.candidates import rerank, start_candidates
-from jlann.kernels.search.scan.routing import CELL_COST, Routing, next_round, start_routing
+from jlann.kernels.search.scan.routing import (
+    CELL_COST,
+    Routing,
+    next_round,
+    queue_own_cell,
+    start_routing,
+)
 from jlann.kernels.search.scan.scanning import enqueue, scan_queue
 from jlann.kernels.search.searcher import Searcher, begin, finish, take_query
 
@@ -33,6 +39,7 @@ def scan_nearest(routing: Routing) -> None:
         start_candidates(routing.scanner.candidates)
     start_routing(routing)
     scan_rounds(routing)
+    queue_own_cell(routing)
 
 
 @inline

@@ -305,12 +305,13 @@ def test_queries_whose_neighbours_all_came_later_get_the_recall(index, data):
     assert_walks_well(index, queries, truth)
 
 
-def test_a_new_row_is_found_by_its_own_vector_though_its_cell_is_far_looser_than_most():
+@pytest.mark.parametrize("graph", [False, True])
+def test_a_row_is_found_by_its_own_vector_though_its_cell_is_far_looser_than_most(graph):
     random = np.random.default_rng(0)
-    planes = random.normal(size=(3, 64))
-    tight = 0.3 * random.normal(size=(19_000, 3)) @ planes + random.normal(0, 0.05, (19_000, 64))
-    loose = random.normal(size=(1300, 64))
-    index, later = built(np.vstack([tight, loose[:1000]]), graph=True), loose[1000:]
-    index.add(later)
-    assert strategy(index, later) == "walk" and index._live.snapshot.parts.graph.count == 20_000
-    assert np.mean(index.search(later, recall=0.7).distances[:, 0] < 1e-3) > 0.98
+    rows = random.normal(size=(9300, 64)) * random.lognormal(0, 1.2, (9300, 1))
+    rows /= np.arange(1, 65) ** 0.3
+    index = built(rows[:9000], graph=graph)
+    index.add(rows[9000:])
+    for ids in (np.arange(300), np.arange(9000, 9300)):
+        assert np.mean(index.search(rows[ids]).ids[:, 0] == ids) > 0.97
+        assert np.mean(index.search(rows[ids], recall=0.7).ids[:, 0] == ids) > 0.85

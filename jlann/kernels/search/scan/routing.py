@@ -16,17 +16,24 @@ from jlann.kernels.machine.lanes import (
     count_bits,
     first_bit,
     load,
+    not_above,
     prefetch,
     store,
 )
-from jlann.kernels.machine.selection import count_within, floats, mask_within, pick_smallest
+from jlann.kernels.machine.selection import (
+    LARGEST,
+    count_within,
+    floats,
+    mask_within,
+    pick_smallest,
+)
 from jlann.kernels.machine.structs import F32, I32, Struct
 from jlann.kernels.search.best import Best
 from jlann.kernels.search.query import Query
 from jlann.kernels.search.scan.choosing import Chooser, choose_blocks, new_chooser, open_cell
 from jlann.kernels.search.scan.scanning import Scanner, enqueue, plan_prefix
 from jlann.kernels.search.scan.stopping import LEAST_BIAS, cut_off
-from jlann.kernels.vectors.rows import padded
+from jlann.kernels.vectors.rows import IP, padded
 
 _FIRST_MEASURED = 8  # centroids, beyond those that must be scanned
 _FIRST_ROUND = 64  # cells at most; about as many fill the room for candidates
@@ -208,3 +215,33 @@ def next_round(routing: Routing) -> bool:
         )
     _queue_cells(routing, cut)
     return True
+
+
+@inline
+def _nearest(coarse: F32, cells: I32, best: int) -> int:
+    for cell in cells:
+        best = cell if coarse[cell] < coarse[best] else best
+    return best
+
+
+@inner
+def queue_own_cell(routing: Routing) -> None:
+    """A copy of the query has joined the nearest cell, which scores poorly if it is loose."""
+    index, router = routing.query.index, routing.query.router
+    is_by_rule = routing.query.job.plan.reach > 0.0 and not routing.needs_full_scan
+    if not (is_by_rule and routing.scanned) or index.space.metric == IP:
+        return
+    coarse, cells, count = router.coarse, router.picks.places, 0
+    own = _nearest(coarse, routing.cells[: routing.measured], routing.cells[0])
+    bar = coarse[own] if coarse[own] < LARGEST else LARGEST
+    for at in range(0, len(router.estimates), LANES):
+        mask = not_above(load(router.estimates, at) - load(index.biases, at), bar)
+        while mask:
+            cells[count], count, mask = at + first_bit(mask), count + 1, mask & (mask - 1)
+    measure_coarse(index.centroids, cells[:count], router)
+    own = _nearest(coarse, cells[:count], own)
+    is_scanned = not routing.by_blocks and coarse[own] + index.biases[own] < routing.cut
+    if not is_scanned and own != routing.cells[routing.nearest]:
+        span, routing.scanner.prefix = index.lists.spans[own], 0
+        routing.query.work += CELL_COST + (span & SIZE_MASK)
+        enqueue(routing.scanner, span >> 32, 0, span & SIZE_MASK, coarse[own])
