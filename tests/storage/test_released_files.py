@@ -3,6 +3,7 @@
 A new format adds a folder beside `format-1`, with the same cases saved by it. From format 2 on,
 "fine" had two more vectors, which were removed and have left blanks. From format 3 on, "tuned" has
 a graph, which has lost 20 more vectors and lacks the last 10; and "logged" is a file with a log.
+Format 3 also has "linked", with a log, a graph and words together.
 From format 4 on, there is "bits"; and "int8", whose fields mix kinds, is the older file saved anew.
 """
 
@@ -23,7 +24,7 @@ from tests.brute_force import assert_exact, distances, recall
 FOLDERS = sorted((Path(__file__).parents[1] / "released").glob("format-*"))
 SAVED = [(folder, file.stem) for folder in FOLDERS for file in sorted(folder.glob("*.jlann"))]
 LOGGED = [folder / "logged.jlann" for folder, name in SAVED if name == "logged"]
-SAVED = [(folder, name) for folder, name in SAVED if name not in ("logged", "bits")]
+SAVED = [(folder, name) for folder, name in SAVED if name not in ("logged", "linked", "bits")]
 RECORDS = [
     {"text": "näme", "number": -7, "flag": True, "day": dt.date(2020, 2, 29), "list": [1, "a"]},
     {"text": "", "number": 2.5, "day": dt.datetime(2020, 2, 29, 12), "list": {"key": None}},
@@ -124,6 +125,24 @@ def test_a_released_log_is_replayed_and_appended_to(images, path, tmp_path):
             assert index.search_text(text, 2).ids.tolist() == [id, None]
         index.add(vectors[20], ["new"])
     assert jlann.load(tmp_path / path.name).search(vectors[20], 1).ids == ["new"]
+
+
+def test_a_released_file_with_a_log_a_graph_and_words_opens_whole(images, tmp_path):
+    """Its log adds the last ten items, removes the first two, and rewrites the text of the next."""
+    vectors, path = cases(images)["tuned"][1], shutil.copy(FOLDERS[2] / "linked.jlann", tmp_path)
+    truth = distances("l2", vectors[-200:], vectors)
+    truth[:, :2] = np.inf
+    for is_upgraded in (False, True):
+        with jlann.open(path) as index:
+            assert index.ids().tolist() == list(range(2, 2100))
+            np.testing.assert_array_equal(index[range(2, 2100)], vectors[2:])
+            assert index.explain(vectors[:3])["strategy"] == "walk"
+            assert recall(truth, index.search(vectors[-200:]).ids) >= 0.95
+            found = (index.search_text(text, 20).ids for text in ("word2", "rewritten", "later"))
+            expected = [[702, 1402], [2], list(range(2090, 2100))]
+            assert [sorted(ids[ids >= 0]) for ids in found] == expected
+            assert index.metadata([5])[0].get("seen", False) == is_upgraded
+            index.update([5], [{"seen": True}])
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
