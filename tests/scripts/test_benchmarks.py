@@ -239,8 +239,8 @@ def test_a_live_catalogue_takes_every_write_and_a_load_in_batches_its_recall(tab
 
 
 def test_two_sizes_are_built_and_the_larger_is_kept_and_raced(table):
-    command = "scale --corpus fashion --index kept --variants IVF16,PQ32* --seconds 0.01"
-    small, large = table(command)
+    options = "--corpus fashion --index kept --variants IVF16,PQ32* --seconds 0.01"
+    small, large = table(f"scale {options}")
     assert (small["rows"], large["rows"]) == ("150", "1,500")
     assert min(float(row["recall at 0.99"]) for row in (small, large)) >= 0.99
-    assert table(command)[1]["build s"] == "–"
+    assert table(f"scale {options}")[1]["build s"] == "–"
