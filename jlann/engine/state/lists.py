@@ -156,8 +156,8 @@ def writable(lists: Lists, rows: int) -> Lists:
     if pool is None:
         return repacked(lists, np.arange(rows, dtype=np.int32))
     fields = {name: getattr(lists, name) for name in Lists.layout()}
-    fields |= {name: each.copy() for name, each in fields.items() if isinstance(each, np.ndarray)}
-    return Lists(**fields | {"blocks": as_blocks(pool, blocks.bits, blocks.lines, blocks.stride)})
+    copies = {name: each.copy() for name, each in fields.items() if isinstance(each, np.ndarray)}
+    return _but(lists, blocks=as_blocks(pool, blocks.bits, blocks.lines, blocks.stride), **copies)
 
 
 def appended(lists: Lists, entries: Entries, first_row: int, count: int) -> Lists:
