@@ -1,6 +1,6 @@
 """Builds and searches a tenth of a corpus and then all of it, and races FAISS on the whole."""
 
-from pathlib import Path
+import time
 
 import click
 import numpy as np
@@ -45,33 +45,27 @@ def searches(index: jlann.Index, corpus: Corpus) -> list[str]:
 @click.command(help=__doc__)
 @click.option("--corpus", "source", default="patches", show_default=True)
 @rows_option
-@click.option("--index", "saved", help="Where to keep the larger index, or to find it next time.")
 @click.option("--variants", multiple=True, help="Of FAISS's IVF, as for jlann bench.")
 @click.option("--seconds", default=0.5, show_default=True, help="For one measurement of the race.")
-def main(
-    source: str, rows: int | None, saved: str | None, variants: list[str], seconds: float
-) -> None:
+def main(source: str, rows: int | None, variants: list[str], seconds: float) -> None:
     whole, table = open_corpus(source, rows=rows), []
     jlann.Index(whole.metric, graph=True).add(whole.vectors[:5000])  # which loads the kernels
     for corpus in whole._replace(vectors=whole.vectors[: len(whole.vectors) // 10]), whole:
-        is_kept = saved and corpus is whole
-        if is_kept and Path(saved).exists():
-            index, build = jlann.load(saved), "–"
-        else:
-            index = jlann.Index(corpus.metric)
-            build = f"{time_call(index.add, corpus.vectors)[1]:.0f}"
-            if is_kept:
-                index.save(saved)
-        table.append([f"{len(index):,}", build, *searches(index, corpus)])
+        index, start = jlann.Index(corpus.metric), time.process_time()
+        build = time_call(index.add, corpus.vectors)[1]
+        on_all_cores = time.process_time() - start
+        table.append([f"{len(index):,}", f"{build:.0f}", *searches(index, corpus)])
     headers = [f"{what} at {each}" for each in RECALLS for what in ("mean µs", "median", "recall")]
     print_table(["rows", "build s", *headers], table, title=whole.name)
     if rivals := named(SYSTEMS["ivf"].variants(whole, 1), variants):
         ours = Built("defaults", whole, 1)
         ours.index = index
+        result = run_bench(cached_builder(whole), {"jlann": [ours], "ivf": rivals}, [K], seconds)
+        for row in result["best"]:
+            if row["system"] == "jlann":  # like FAISS's, its time is the processor's
+                row["build"]["seconds"] = on_all_cores
         click.echo()
-        print_result(
-            run_bench(cached_builder(whole), {"jlann": [ours], "ivf": rivals}, [K], seconds)
-        )
+        print_result(result)
 
 
 if __name__ == "__main__":

@@ -238,9 +238,7 @@ def test_a_live_catalogue_takes_every_write_and_a_load_in_batches_its_recall(tab
     assert len(rows) == 3 and min(float(row["recall"]) for row in rows) >= 0.95
 
 
-def test_two_sizes_are_built_and_the_larger_is_kept_and_raced(table):
-    options = "--corpus fashion --index kept --variants IVF16,PQ32* --seconds 0.01"
-    small, large = table(f"scale {options}")
+def test_two_sizes_are_built_and_the_larger_is_raced(table):
+    small, large = table("scale --corpus fashion --variants IVF16,PQ32* --seconds 0.01")
     assert (small["rows"], large["rows"]) == ("150", "1,500")
     assert min(float(row["recall at 0.99"]) for row in (small, large)) >= 0.99
-    assert table(f"scale {options}")[1]["build s"] == "–"
