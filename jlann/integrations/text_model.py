@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _DEFAULT_EXPORT = "Xenova/all-MiniLM-L6-v2"  # its weights in ONNX, at full precision
 _ONNX_FILES = "onnx/model.onnx", "model.onnx"
 _DEFAULT_LENGTH = 256  # tokens, as the original states and the export does not
-_LONGEST_WORD = 6  # tokens; a cut moves back so far at most, to fall between words
+_WORD = re.compile(r"\s*\S{1,20}|\s+")  # or a short run, in a script that has no spaces
 _RIDGE = 0.1  # of the pooling of pieces; at 1, a topic that fills most of a text drowns the rest
 _BATCH = 32
 
@@ -109,13 +110,16 @@ class TextModel:
             own = self._model.model.tokenizer
             self._length = _DEFAULT_LENGTH if is_default else length or own.truncation["max_length"]
             own.enable_truncation(self._length)  # FastEmbed may have chosen a shorter one
-            self._tokenizer = type(own).from_str(own.to_str())
+            self._tokenizer = copy(own)
         except Exception as error:  # ONNX Runtime's and the tokenizer's own
             raise ValueError(f"cannot use the model {name!r}: {error}") from error
         self._tokenizer.no_truncation()
         self._tokenizer.no_padding()
         self._is_lower = settings.stated(folder, "sentence_bert_config.json").get("do_lower_case")
         self._width = len(next(iter(self._model.query_embed(["width"]))))
+
+    def _size(self, text: str, is_whole: bool = True) -> int:
+        return len(self._tokenizer.encode(text, add_special_tokens=is_whole).ids)
 
     def pieces(self, text: str, prompt: str = "") -> list[str]:
         """As few as the model can read whole, of about one size, each after the prompt."""
@@ -125,18 +129,16 @@ class TextModel:
             )
         text = text.encode(errors="replace").decode()
         text = text.lower() if self._is_lower else text
-        if (size := len(self._tokenizer.encode(prompt + text))) <= self._length:
+        if self._size(prompt + text) <= self._length:
             return [prompt + text]
-        tokens = self._tokenizer.encode(text, add_special_tokens=False)
-        room = max(self._length - (size - len(tokens)) - 2 * _LONGEST_WORD, _LONGEST_WORD)
-        count, words, offsets = -(-len(tokens) // room), tokens.word_ids, tokens.offsets
-        cuts = [0]
-        for at in (number * len(tokens) // count for number in range(1, count)):
-            starts = (
-                n for n in range(at, max(at - _LONGEST_WORD, 0), -1) if words[n - 1] != words[n]
-            )
-            cuts.append(offsets[next(starts, at)][0])
-        return [prompt + text[start:stop] for start, stop in zip(cuts, [*cuts[1:], None])]
+        # Each word is counted alone, since from 1.0 a tokenizer does not say where its tokens lie.
+        words = _WORD.findall(text)
+        sizes = {word: self._size(word, False) for word in set(words)}
+        ends = np.cumsum([sizes[word] for word in words])
+        room = max(self._length - self._size(prompt) - max(sizes.values()), self._length // 8, 1)
+        count = max(-(-ends[-1] // room), 1)
+        cuts = sorted({0, *ends.searchsorted(np.arange(1, count) * ends[-1] / count)})
+        return [prompt + "".join(words[start:stop]) for start, stop in zip(cuts, [*cuts[1:], None])]
 
     def _embedded(self, texts: Sequence[str], prompt: str, embed: Any) -> np.ndarray:
         """A row for each. A blank text gets zeros, which are like nothing under cosine."""

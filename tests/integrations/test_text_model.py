@@ -75,11 +75,11 @@ def default():
         pytest.skip(str(error))
 
 
-@pytest.mark.parametrize("word", ["pear ", "unpronounceability ", "猫", "a.b"])
+@pytest.mark.parametrize("word", ["pear ", "unpronounceability ", "猫", "a.b", "pear" + " " * 90])
 def test_pieces_are_the_whole_text_and_each_is_read_whole(default, word):
     for count in (254, 255, 1000):
         pieces = default.pieces(word * count)
-        sizes = [len(default._tokenizer.encode(piece)) for piece in pieces]
+        sizes = [len(default._tokenizer.encode(piece).ids) for piece in pieces]
         assert "".join(pieces) == word * count and 100 < min(sizes) <= max(sizes) <= 256
     assert len(default.pieces("pear " * 254)) == 1
     with pytest.raises(ValueError, match="1,000,000 characters"):
