@@ -2,7 +2,7 @@
 
 The queries are the caller's, or else *stand-ins*: stored vectors, each searched for without itself,
 and again without its hundred nearest. The second kind stays hard when vectors have near-copies.
-*Blends*, which lie midway between two stand-ins, are hard when a cell holds several tight clusters.
+*Blends*, which lie midway between two rows, are hard when a cell holds several tight clusters.
 """
 
 import math
@@ -34,8 +34,6 @@ _STANDARD_ERRORS = 1.5  # added to the misses of the caller's queries
 # brings others to the top gets a recall that scatters like that of a sample of about this size.
 _IP_SAMPLE = 125
 _BLENDS = {10: 400, 100: 64}  # that are tried, for each k
-# Stand-ins whose residuals are so many times the usual come from a few cells, as their blends do.
-_UNTYPICAL = 1.5
 _WALK_ERRORS = 2.0  # standard errors; among tight clusters, a few queries miss all their neighbours
 _TIE = 1e-6  # distances that differ by a smaller share are the same to float32
 _COSTED_MISS = 0.03  # between those that people most ask for
@@ -89,11 +87,9 @@ def _without(hidden: np.ndarray, nearest: np.ndarray, distances: np.ndarray, k: 
 def trials_of_stand_ins(
     snapshot: Snapshot, sample: Sample, residuals: np.ndarray, threads: int
 ) -> list[Trial]:
-    rows, any_rows = sample.stand_ins(STAND_INS, residuals), sample.rows[:STAND_INS]
-    blends = [_trial_of_blends(snapshot, rows, k, threads) for k in _BLENDS]
-    if residuals[rows].mean() > _UNTYPICAL * residuals[any_rows].mean():
-        typical = _trial_of_blends(snapshot, any_rows, DEPTHS[1], threads)
-        blends += [typical, typical._replace(by_blocks=False)]
+    rows = sample.stand_ins(STAND_INS, residuals)
+    # Of any rows: the stand-ins favour the few cells that hold several clusters.
+    blends = [_trial_of_blends(snapshot, sample.rows[: _BLENDS[k]], k, threads) for k in _BLENDS]
     queries, selves, depths = snapshot.parts.store.take(rows), rows[:, None], DEPTHS[:2]
     nearest, distances = _truth(snapshot, queries, _HIDDEN + depths[-1], threads)
     is_ip = snapshot.parts.settings.metric == "ip"
@@ -122,7 +118,7 @@ def _blends(parts: Parts, pairs: np.ndarray) -> Matrix:
 
 def _trial_of_blends(snapshot: Snapshot, rows: np.ndarray, k: int, threads: int) -> Trial:
     """The queries that `recommend` would make for pairs of some rows."""
-    pairs, margin = np.c_[rows, np.roll(rows, 1)][: _BLENDS[k]], efforts.BLEND_MARGINS[k]
+    pairs, margin = np.c_[rows, np.roll(rows, 1)], efforts.BLEND_MARGINS[k]
     queries = _blends(snapshot.parts, pairs)
     distances = _without(pairs, *_truth(snapshot, queries, 2 + k, threads), k)
     trial = Trial(queries, pairs, distances, (k,), margin, walk_margin=efforts.WALK_MARGIN)
@@ -156,9 +152,12 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
         error = math.sqrt(count * missed.var() + 1 / k) / count
         doubt = _STANDARD_ERRORS * error if are_real else 1e-4
         misses[step] = min(missed.mean() + (_WALK_ERRORS * error if trial.walks else doubt), 1)
-        some = np.flatnonzero(missed)  # more effort does not lose what less has found
-        if len(some) <= 3 or missed.mean() < LEAST_MISS * (1 if are_real else 2):
+        if np.count_nonzero(missed) <= 3 or missed.mean() < LEAST_MISS * (1 if are_real else 2):
             break
+        # Between clusters, more effort can lose neighbours: good hits in one end the search before
+        # it meets the other. A stored vector has no such place, so what it has found stays found.
+        if trial.is_usual and not are_real:
+            some = np.flatnonzero(missed)
     return misses
 
 
@@ -178,7 +177,7 @@ def _most_missed(snapshot: Snapshot, trials: list[Trial], threads: int) -> np.nd
 def measure(snapshot: Snapshot, trials: list[Trial], threads: int) -> Calibration:
     """Of the scan alone."""
     if len(snapshot.parts.lists.summaries.codes):
-        trials = trials + [trial._replace(by_blocks=False) for trial in trials if trial.is_usual]
+        trials = trials + [each._replace(by_blocks=False) for each in trials if 10 in each.depths]
     return Calibration(_most_missed(snapshot, trials, threads), trials[0].hidden is None)
 
 
@@ -201,7 +200,6 @@ def measure_walks(snapshot: Snapshot, trials: list[Trial], threads: int) -> Walk
     walks = [
         trial._replace(walks=True, depths=DEPTHS[:2] if trial.depths == (10,) else trial.depths)
         for trial in trials
-        if trial.by_blocks
     ]
     works = (_work_table(snapshot, trial, threads) for trial in (walks[0], trials[0]))
     return Walks(_most_missed(snapshot, walks, threads), *works)

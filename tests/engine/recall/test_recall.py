@@ -187,6 +187,15 @@ def test_queries_between_clusters_that_mostly_have_a_cell_each(random):
     assert_on_target(index, queries, distances("ip", queries, vectors))
 
 
+def test_calibrating_on_queries_between_tight_clusters(random):
+    """More effort loses the neighbours of some, so each must be tried at every effort."""
+    vectors = np.float32(clusters(random, 12_000, 300, 400, 0.1))
+    queries = vectors[random.integers(12_000, size=(2000, 2))].mean(axis=1)
+    index = built(vectors, seed=SEED)
+    index.calibrate(queries[1000:])
+    assert_on_target(index, queries[:1000], distances("l2", queries[:1000], vectors), (10,))
+
+
 def test_calibrate_trades_the_margin_for_less_work(shuffled):
     index, queries = built(shuffled[2000:], seed=SEED), shuffled[:1000]
     truth = distances("l2", queries, shuffled[2000:])
