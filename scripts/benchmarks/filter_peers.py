@@ -11,6 +11,7 @@ from shop import PRICES, VALUES, VERSION, Filter, Shop, label
 
 from jlann.evaluation.bench.contenders import Knob, steps
 from jlann.evaluation.bench.peers import Faiss, Zvec
+from jlann.evaluation.bench.systems import SYSTEMS
 
 Call = Callable[[int], np.ndarray]  # from a query's number to its hits
 _FEW = 1 / 30  # a share of rows whose bits are sooner set than compared
@@ -54,11 +55,15 @@ class Selectors:
 
 
 class FilteredFaiss:
-    def __init__(self, shop: Shop, ivf: str, hnsw: str) -> None:
+    """With the graph over bytes that `jlann bench` builds, which needs no re-ranking here."""
+
+    def __init__(self, shop: Shop, ivf: str) -> None:
         self.shop, self.selectors = shop, Selectors(shop)
-        self.ivf, self.hnsw = Faiss(ivf, shop.corpus, 1), Faiss(hnsw, shop.corpus, 1)
+        self.ivf = Faiss(ivf, shop.corpus, 1)
+        self.hnsw = SYSTEMS["hnsw"].variants(shop.corpus, 1)[-1]
         self.builds = {peer.name: shop.builder.build(peer) for peer in (self.ivf, self.hnsw)}
         self.flat = faiss.downcast_index(self.ivf.index.refine_index)
+        self.graph = getattr(self.hnsw.index, "base_index", self.hnsw.index)
         self.queries = self.ivf.prepare(shop.corpus.queries)[:, None]
 
     def _probing(self, factor: int, cells: int) -> tuple[Any, Any]:
@@ -108,7 +113,7 @@ class FilteredFaiss:
                     Knob(name, probes, partial(how, self.ivf.index, make), True)
                     for name, make in probing
                 ),
-                Knob("efSearch={}", widths, partial(how, self.hnsw.index, self._walking)),
+                Knob("efSearch={}", widths, partial(how, self.graph, self._walking)),
             ]
 
         *ivf, hnsw = ways(selecting, (10, 4))

@@ -445,7 +445,6 @@ def race(shop: Shop, index: Any, peers: list[Any], kind: str, recall: float, tim
 @main.command()
 @shared_options(
     click.option("--recall", default=0.95, show_default=True),
-    click.option("--hnsw", default="HNSW32,SQ8", show_default=True, help="As in FAISS's factory."),
     click.option(
         "--zvec",
         "graph",
@@ -458,7 +457,7 @@ def race(shop: Shop, index: Any, peers: list[Any], kind: str, recall: float, tim
 )
 def peers(
     sources: list[str], rows: int | None, saved: str | None, only: str, seconds: float,
-    cpu_time: bool, recall: float, hnsw: str, graph: tuple[int, int], build_only: bool,
+    cpu_time: bool, recall: float, graph: tuple[int, int], build_only: bool,
 ) -> None:  # fmt: skip
     """Beside FAISS and zvec, with every system tuned to the same recall under each filter."""
     from filter_peers import FilteredFaiss, FilteredZvec
@@ -471,7 +470,7 @@ def peers(
         size, dim = shop.corpus.vectors.shape
         cells = min(2 ** round(math.log2(4 * size**0.5)), size // 39)
         parts = dim // 2 if dim % 2 == 0 else dim
-        rivals: list[Any] = [FilteredFaiss(shop, f"IVF{cells}_HNSW32,PQ{parts}x4fs,RFlat", hnsw)]
+        rivals: list[Any] = [FilteredFaiss(shop, f"IVF{cells}_HNSW32,PQ{parts}x4fs,RFlat")]
         builds = rivals[0].builds
         if graph[0]:
             rivals.append(database := FilteredZvec(shop, *graph))

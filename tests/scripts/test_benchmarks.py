@@ -129,7 +129,7 @@ def test_every_kind_of_call_is_costed(table):
 
 def test_each_filtered_peer_gets_the_true_neighbours(script):
     shop, peers = script("shop").Shop(corpora.load_corpus("fashion")), script("filter_peers")
-    rivals = [peers.FilteredFaiss(shop, "IVF16_HNSW32,PQ32x4fs,RFlat", "HNSW32,SQ8")]
+    rivals = [peers.FilteredFaiss(shop, "IVF16_HNSW32,PQ32x4fs,RFlat")]
     if find_spec("zvec"):
         rivals.append(peers.FilteredZvec(shop, 15, 100))
         shop.builder.build(rivals[-1])

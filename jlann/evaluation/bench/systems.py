@@ -98,7 +98,8 @@ def _symphonyqg(corpus: Corpus, threads: int) -> list[Contender]:
 
 
 def _zvec(corpus: Corpus, threads: int) -> list[Contender]:
-    return [Zvec(links, 500, corpus, threads) for links in (15, 50)]  # 50 and 500 are its defaults
+    shapes = (15, 200), (15, 500), (50, 500)  # the last is its default
+    return [Zvec(*shape, corpus, threads) for shape in shapes]
 
 
 def _scann(corpus: Corpus, threads: int) -> list[Contender]:
