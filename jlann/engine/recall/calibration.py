@@ -99,7 +99,8 @@ def trials_of_stand_ins(
     return [
         Trial(queries, selves, others, depths, margin, walk_margin=efforts.WALK_MARGIN),
         Trial(queries, hidden, distances[:, _HIDDEN:], depths, efforts.HIDDEN_MARGIN, size),
-        *(each._replace(sample=size) for each in blends),
+        # A few blends make most of the misses, so their share scatters from sample to sample.
+        *(each._replace(sample=min(size, _BLENDS[10])) for each in blends),
     ]
 
 
