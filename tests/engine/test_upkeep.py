@@ -326,6 +326,8 @@ def test_a_kill_at_any_step_of_a_job_or_its_swap_loses_nothing(path, monkeypatch
 @with_fork
 def test_a_child_forked_during_a_job_writes_and_leaves_the_job_to_its_parent(shop, gate):
     def work():
+        # New ones, since the parent's job may have held their locks at the fork.
+        gate.reached, gate.opened = threading.Event(), threading.Event()
         gate.opened.set()
         shop.change(1000)
         shop.check()
