@@ -57,7 +57,7 @@ def test_what_cannot_be_done_as_stated_is_refused(tmp_path, files, cause):
 
 def test_every_listed_model_that_needs_a_prompt_has_one(tmp_path):
     listed = pytest.importorskip("fastembed").TextEmbedding.list_supported_models()
-    for each in listed:
+    for each in (each for each in listed if each["description"]):  # other tests' models have none
         needs = "not necessary" not in each["description"]
         if "not so" not in each["description"] and "Document side" not in each["description"]:
             assert any(settings.prompts_of(each["model"], tmp_path)) == needs, each["model"]
