@@ -156,7 +156,7 @@ def _misses(snapshot: Snapshot, trial: Trial, k: int, threads: int) -> np.ndarra
         if np.count_nonzero(missed) <= 3 or missed.mean() < LEAST_MISS * (1 if are_real else 2):
             break
         # Between clusters, more effort can lose neighbours: good hits in one end the search before
-        # it meets the other. A stored vector has no such place, so what it has found stays found.
+        # it meets the other. Stand-ins were measured to lose next to none, so they can drop out.
         if trial.is_usual and not are_real:
             some = np.flatnonzero(missed)
     return misses
